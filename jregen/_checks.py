@@ -1,0 +1,47 @@
+"""Checks of arguments that may or may not be traced."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is under a JAX transformation, and so has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(condition: Bool[ArrayLike, "..."], message: str) -> None:
+    """Raise `ValueError` if `condition` is known to fail; a traced one is left to a status."""
+    if not is_traced(condition) and not np.all(condition):
+        raise ValueError(message)
+
+
+def parameter(name: str, value: Any) -> Any:
+    """A real parameter as an array leaf, so that a sweep over it compiles once.
+
+    Concrete values stay in NumPy float64 and take the caller's precision when they are used.
+    """
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        if value is None:
+            raise TypeError
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number, but is {value!r}.") from None
+
+
+def whole_number(name: str, value: Any, *, least: int = 0) -> int:
+    """`value` as a Python integer of at least `least`. A float such as 1e6 is accepted."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be a Python integer, not a traced value; make it static.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    is_whole = isinstance(number, numbers.Integral) or (
+        isinstance(number, float) and number.is_integer()
+    )
+    if isinstance(number, bool) or not is_whole or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(number)
