@@ -1,0 +1,29 @@
+"""Summaries of independent replications, each with its standard error."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+Replications = Float[ArrayLike, " replications"]
+
+
+def mean_and_error(values: Replications) -> tuple[float, float]:
+    """The sample mean and its standard error."""
+    sample = np.asarray(values, dtype=np.float64)
+    return float(sample.mean()), float(sample.std(ddof=1) / np.sqrt(sample.size))
+
+
+def variance_and_error(values: Replications) -> tuple[float, float]:
+    """The unbiased sample variance and its standard error, which does not assume normality."""
+    return mean_and_error(_squared_deviations(values))
+
+
+def variance_ratio_and_error(top: Replications, bottom: Replications) -> tuple[float, float]:
+    """Var(top) / Var(bottom) and its delta-method error, for two results of the same runs."""
+    above, below = _squared_deviations(top), _squared_deviations(bottom)
+    ratio = float(above.mean() / below.mean())
+    return ratio, mean_and_error((above - ratio * below) / below.mean())[1]
+
+
+def _squared_deviations(values: Replications) -> Float[np.ndarray, " replications"]:
+    sample = np.asarray(values, dtype=np.float64)
+    return (sample - sample.mean()) ** 2 * sample.size / (sample.size - 1)

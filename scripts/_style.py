@@ -1,0 +1,89 @@
+"""The one look of every figure: journal widths, 9 pt type, and series that differ in greyscale."""
+
+from typing import Any
+
+from matplotlib import cycler
+from matplotlib.figure import Figure
+
+COLUMN_INCHES = 3.4
+PAGE_INCHES = 7.0
+
+# Okabe and Ito's colours, ordered so that neighbours also differ in lightness.
+COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00", "#777777")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+DASHES = (
+    "-",
+    (0, (4, 1.5)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (1, 1.2)),
+    (0, (8, 2)),
+    (0, (4, 1.2, 1, 1.2, 1, 1.2)),
+    (0, (2, 2)),
+    (0, (1, 3)),
+)
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.6, "linestyle": "-", "zorder": 0}
+"""Keywords for a reference line, such as `axes.axhline(0.95, **GUIDE)`."""
+
+STYLE: dict[Any, Any] = {
+    # STIX ships with Matplotlib, so every machine draws the same figure.
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "pdf.fonttype": 42,  # embedded TrueType: publishers refuse Type 3
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.title_fontsize": 8,
+    "legend.frameon": False,
+    "legend.handlelength": 2.4,
+    "legend.labelspacing": 0.3,
+    "figure.labelsize": 9,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": cycler(color=COLOURS) + cycler(linestyle=DASHES),
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.minor.width": 0.4,
+    "ytick.minor.width": 0.4,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.8,
+    "lines.markeredgewidth": 0.7,
+    "errorbar.capsize": 1.5,
+    "savefig.dpi": 220,
+}
+
+
+def subplots(
+    rows: int = 1, columns: int = 1, *, height: float | None = None, **keywords: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes: one column wide, or the page wide if panels stand side by side.
+
+    `height` is in inches. Other keywords go to `Figure.subplots`.
+    """
+    width = COLUMN_INCHES if columns == 1 else PAGE_INCHES
+    figure = Figure(figsize=(width, height or 0.4 + 2.1 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, **keywords)
+
+
+def series(index: int, *, line: bool = True, marker: bool = True) -> dict[str, Any]:
+    """Keywords for `plot` or `errorbar` that give series `index` its colour, dashes and marker."""
+    index %= len(COLOURS)
+    return {
+        "color": COLOURS[index],
+        "linestyle": DASHES[index] if line else "none",
+        "marker": MARKERS[index] if marker else "",
+    }
+
+
+def legend_above(figure: Figure, columns: int = 4) -> None:
+    """One legend over all the panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        for handle, label in zip(handles, labels, strict=True):
+            entries.setdefault(label, handle)
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
