@@ -1,9 +1,8 @@
-from _statistics import mean_and_error, variance_and_error, variance_ratio_and_error
-
 import _figure
 import numpy as np
 import pytest
 from _figure import count, make_parser, parse, progress, publish, read_table
+from _replications import mean_and_error, variance_and_error, variance_ratio_and_error
 from _style import COLOURS, legend_above, series, subplots
 from _table import from_csv, to_csv
 
