@@ -45,3 +45,8 @@ def whole_number(name: str, value: Any, *, least: int = 0) -> int:
     if isinstance(number, bool) or not is_whole or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(number)
+
+
+def index_array(name: str, value: Any) -> Any:
+    """An index as an array, so that changing it compiles nothing. It may be traced."""
+    return value if is_traced(value) else np.asarray(whole_number(name, value), np.uint32)

@@ -1,0 +1,67 @@
+"""What `simulate` and `simulate_until` share: setting a job up, and explaining its faults."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jregen._checks import is_traced, require, whole_number
+from jregen.chain import AbstractChain
+from jregen.drivers.columns import Columns, find_fault
+from jregen.drivers.devices import plan
+from jregen.drivers.gate import Gate
+from jregen.drivers.kernel import Job
+from jregen.drivers.sample import sample
+from jregen.drivers.selection import check_suitable
+from jregen.drivers.stepping import Stepper
+from jregen.methods.tally import Methods, atom_limit
+from jregen.random import streams
+from jregen.random.words import word
+from jregen.results.base import AbstractResult, has_faults, raise_faults
+from jregen.results.status import Status
+
+_REPLAYED_NUMBERS = 2**20
+
+
+def make_job(
+    model: AbstractChain,
+    methods: Methods,
+    *,
+    key: PRNGKeyArray,
+    chains: int | None,
+    burn_in: int,
+    observe: Callable[[Any], PyTree] | None,
+    devices: Sequence[Any] | None,
+    gate: Gate | None = None,
+) -> Job:
+    """Check the arguments and lay the chains out."""
+    check_suitable(methods, model.traits())
+    require(observe is None or callable(observe), f"observe must be a function, not {observe!r}.")
+    layout = plan(1 if chains is None else whole_number("chains", chains, least=1), devices)
+    job = Job(Stepper(model, observe), methods, streams.root_seed(key), word(burn_in), gate, layout)
+    return layout.share(job)
+
+
+def step_count(name: str, value: Any, *, least: int) -> int:
+    """A number of steps, small enough that a chain's random numbers never repeat."""
+    count = whole_number(name, value, least=least)
+    require(count < streams.MOST_STEPS // 2, f"{name} must be below 2^43, but is {value}.")
+    return count
+
+
+def raise_replayed(
+    job: Job, key: PRNGKeyArray, results: Sequence[AbstractResult], burn_in: int, steps: int
+) -> None:
+    """Raise for a faulty chain. Nothing was stored, so replay its start to name the draw."""
+    for result in results:
+        if is_traced(result) or not has_faults(result):
+            continue
+        codes = np.asarray(result.status).reshape(job.layout.chains, -1)
+        chain = int(np.argmax(((codes > Status.OK) & (codes < Status.UNFINISHED_CYCLE)).any(1)))
+        length = min(steps, max(1, _REPLAYED_NUMBERS // codes.shape[1]))
+        model, observe = job.stepper.chain, job.stepper.observe
+        path = sample(model, key=key, steps=length, burn_in=burn_in, observe=observe, chain=chain)
+        columns = Columns(path.values, path.weights, path.atoms, path.durations)
+        where = find_fault(columns, atom_limit(job.methods), word="draw")
+        raise_faults(result, f"{where} See jregen.sample(..., chain={chain}).".strip())

@@ -1,0 +1,9 @@
+"""The estimators. Each is an accumulator that works on stored paths and live chains alike."""
+
+from jregen.methods.batch_means import BatchMeans
+from jregen.methods.derandomized import Derandomized
+from jregen.methods.multi_atom import MultiAtom
+from jregen.methods.rerandomized import Rerandomized
+from jregen.methods.standard import Standard
+
+__all__ = ["BatchMeans", "Derandomized", "MultiAtom", "Rerandomized", "Standard"]

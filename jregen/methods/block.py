@@ -1,0 +1,70 @@
+"""What a method is fed: consecutive draws of several chains, side by side."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jregen.results.forms import Sum
+
+LONGEST_UNROLLED = 32
+
+
+class Block(NamedTuple):
+    """Draws with time on the first axis and chains on the last. Axes of length 1 broadcast.
+
+    A row that is not `live` is padding, or lies outside the cycles that were asked for. Its z is
+    zero and so is its weight, except for the move that closes a run of whole cycles, which has
+    weight 1. Its values and durations are arbitrary.
+    """
+
+    values: Float[Array, "time column lane"]
+    weights: Float[Array, "time 1 lane"]
+    atoms: Int[Array, "time 1 lane"] | None  # None: all are 0
+    durations: Float[Array, "time 1 lane"] | None  # None: all are 1
+    coins: Float[Array, "time 1 lane"] | None  # uniform; a coin comes up if it is below the weight
+    live: Bool[Array, "time 1 #lane"]
+    first: Bool[Array, "time 1 #lane"]  # marks draw 0 of a chain
+    length: Int[Array, ""]  # the rows from here on are padding
+    z: Sum = None  # type: ignore[assignment]  # set before any method sees the block
+
+    def weights_of(self, atom: int) -> Float[Array, "time 1 lane"]:
+        """The weights of one regeneration sequence."""
+        return jnp.where((0 if self.atoms is None else self.atoms) == atom, self.weights, 0)
+
+    def flips(self, chances: Float[Array, "time 1 lane"]) -> Bool[Array, "time 1 lane"]:
+        """Whether each draw's coin comes up. All methods of a run see the same coins."""
+        assert self.coins is not None
+        return self.coins < chances
+
+    def zeros(self) -> Float[Array, "1 lane"]:
+        """One zero per lane."""
+        return jnp.zeros((1, self.values.shape[-1]), self.values.dtype)
+
+    def zero_sum(self, *leading: int) -> Sum:
+        """An empty linear sum per lane."""
+        x = jnp.zeros((*leading, *self.values.shape[1:]), self.values.dtype)
+        return Sum(x, x[..., :1, :])
+
+
+def _over_time(combine: Callable, reduce: Callable, rows: Any) -> Any:
+    def one(part: Array) -> Array:
+        # Written out, a short reduction fuses with the work that feeds it.
+        if len(part) <= LONGEST_UNROLLED:
+            return functools.reduce(combine, jnp.unstack(part))
+        return reduce(part, axis=0)
+
+    return jax.tree.map(one, rows)
+
+
+def total(rows: Any) -> Any:
+    """The sum over time of an array, or of each array in a pytree."""
+    return _over_time(jnp.add, jnp.sum, rows)
+
+
+def largest(rows: Float[Array, "time *rest"]) -> Float[Array, "*rest"]:
+    """The maximum over time."""
+    return _over_time(jnp.maximum, jnp.max, rows)

@@ -1,0 +1,27 @@
+"""Chains that report their weights."""
+
+from jregen.models.autoregressive import Autoregressive
+from jregen.models.birth_death import BirthDeath
+from jregen.models.circle_walk import CircleWalk
+from jregen.models.ehrenfest import Ehrenfest
+from jregen.models.independent import Independent
+from jregen.models.inventory import Inventory
+from jregen.models.lazy_walk import LazyWalk
+from jregen.models.pump import Pump
+from jregen.models.thinned import Thinned
+from jregen.models.two_state import TwoState
+from jregen.models.waiting_times import WaitingTimes
+
+__all__ = [
+    "Autoregressive",
+    "BirthDeath",
+    "CircleWalk",
+    "Ehrenfest",
+    "Independent",
+    "Inventory",
+    "LazyWalk",
+    "Pump",
+    "Thinned",
+    "TwoState",
+    "WaitingTimes",
+]

@@ -1,0 +1,50 @@
+"""Any chain with its weights scaled down."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from jregen._checks import parameter, require
+from jregen.chain import AbstractChain, Move, Traits, take_step
+from jregen.random import Noise
+
+
+class Thinned(AbstractChain):
+    """`chain` with every weight multiplied by `epsilon`, which is again a valid minorization.
+
+    The path, the mean and σ² are unchanged. `epsilon` is an array, so a sweep compiles once.
+    """
+
+    chain: AbstractChain
+    epsilon: Float[Array, ""] = eqx.field(converter=lambda value: parameter("epsilon", value))
+
+    def __check_init__(self) -> None:
+        require(isinstance(self.chain, AbstractChain), "Thinned takes a chain, then epsilon.")
+        require(self.valid(), f"epsilon must be between 0 and 1, but is {self.epsilon}.")
+
+    def init(self, key: PRNGKeyArray, /) -> PyTree:
+        return self.chain.init(key)
+
+    def noise(self, draw: Noise, /) -> PyTree:
+        return self.chain.noise(draw)
+
+    def step(self, state: Any, noise: Any, /) -> tuple[PyTree, Move]:
+        state, move = take_step(self.chain, state, noise)
+        weight = jnp.asarray(move.weight)
+        # A weight out of range must not be scaled into it.
+        sound = (weight >= 0) & (weight <= 1)
+        return state, move._replace(weight=jnp.where(sound, self.epsilon * weight, weight))
+
+    def position(self, state: Any, /) -> PyTree:
+        return self.chain.position(state)
+
+    def observe(self, position: Any, /) -> PyTree:
+        return self.chain.observe(position)
+
+    def traits(self) -> Traits:
+        return self.chain.traits()
+
+    def valid(self) -> Bool[ArrayLike, ""]:
+        return (self.epsilon >= 0) & (self.epsilon <= 1) & self.chain.valid()

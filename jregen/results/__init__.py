@@ -1,0 +1,1 @@
+"""From running sums to estimates, intervals and statuses."""
