@@ -98,7 +98,8 @@ class SemiMarkovChain(AbstractJumpProcess):
         if given not in (1, len(jumps)):
             raise ValueError(f"holding describes {given} states, but there are {len(jumps)}.")
         moments = np.broadcast_to(holding.moments, (count, len(jumps)))
-        super().__init__(jumps, states, eqx.tree_at(lambda law: law.moments, holding, moments))
+        holding = eqx.tree_at(lambda law: law.moments, holding, moments)
+        AbstractFiniteChain.__init__(self, jumps, states, holding)
 
 
 class ContinuousChain(AbstractJumpProcess):
@@ -117,4 +118,5 @@ class ContinuousChain(AbstractJumpProcess):
         leaving = rates.sum(axis=1)
         rates += np.diag((leaving == 0) * (leaving[leaving > 0].min() if leaving.any() else 1.0))
         leaving = rates.sum(axis=1)
-        super().__init__(rates / leaving[:, None], states, Holding.exponential(1 / leaving))
+        holding = Holding.exponential(1 / leaving)
+        AbstractFiniteChain.__init__(self, rates / leaving[:, None], states, holding)

@@ -14,7 +14,6 @@ linear systems of the size of the chain.
 
 import dataclasses
 import functools
-from collections import Counter
 from math import comb
 
 import numpy as np
@@ -32,9 +31,8 @@ class _Polynomial:
     terms: dict[tuple[int, ...], float]
 
     def __add__(self, other: "_Polynomial") -> "_Polynomial":
-        total = Counter(self.terms)
-        total.update(other.terms)
-        return _Polynomial(total)
+        sums = {powers: self.terms.get(powers, 0.0) + a for powers, a in other.terms.items()}
+        return _Polynomial(self.terms | sums)
 
     def __mul__(self, other: "_Polynomial") -> "_Polynomial":
         product: dict[tuple[int, ...], float] = {}

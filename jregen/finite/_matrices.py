@@ -97,7 +97,7 @@ def _square(given: Any, labels: Sequence | None) -> tuple[Matrix, States, float]
     states = States.of(labels, len(matrix))
     if not np.isfinite(matrix).all():
         _refuse_entry(matrix, ~np.isfinite(matrix), states, "every entry must be finite.")
-    return matrix, states, 2e-6 if raw.dtype == np.float32 else 1e-12
+    return matrix, states, 2e-6 if raw.dtype == np.float32 else 1e-10
 
 
 def _check_shape(given: Any) -> None:

@@ -10,7 +10,7 @@ from jregen.finite._vertices import exhaust
 
 _GAIN = 1 + 1e-10
 # Effort is counted in matrix entries visited, not in seconds, so that results repeat.
-_EFFORT = 4e7
+_EFFORT = 3e7
 
 
 def best_phi(kernel: Matrix, law: Vector) -> tuple[Vector, bool]:
@@ -36,12 +36,34 @@ def local_search(kernel: Matrix, law: Vector, starts: list[Vector]) -> Vector:
 
 
 def _starts(kernel: Matrix, law: Vector) -> list[Vector]:
-    """π, the uniform law, the column minima, and the best rows and return states; best first."""
-    count = int(np.clip(1000 // len(law), 1, 16))
-    rows = kernel[np.argsort(-row_rates(kernel, law))[:count]]
-    points = np.arange(len(law)) == np.argsort(-law)[:count, None]
-    starts = [*rows, *points.astype(float), law, np.ones(len(law)), kernel.min(axis=0)]
+    """π, the uniform law, the column minima, and what the best rows and states give; best first."""
+    count, ones = int(np.clip(1000 // len(law), 1, 16)), np.ones(len(law))
+    starts = [law, ones, kernel.min(axis=0)]
+    for row in np.argsort(-row_rates(kernel, law))[:count]:
+        starts += [kernel[row], _overlap(kernel, law, ones, row)]
+    for state in np.argsort(-law)[:count]:
+        lam = _overlap(kernel.T, ones, law, state)
+        starts.append(np.eye(1, len(law), state)[0])
+        starts += [largest_lam(kernel.T, lam)] if lam.any() else []
     return _fastest(kernel, law, [phi / phi.sum() for phi in starts if phi.any()])
+
+
+def _overlap(kernel: Matrix, row_mass: Vector, column_mass: Vector, first: int) -> Vector:
+    """The minimum of row `first` and a few others, chosen greedily.
+
+    Among zeros, a second row often lowers the rate before a third raises it, so a climb would not
+    get there.
+    """
+    chosen, shared = [first], kernel[first]
+    best, best_rate = np.zeros_like(shared), 0.0
+    for _ in range(min(len(kernel) - 1, 8)):
+        rates = (row_mass[chosen].sum() + row_mass) * (np.minimum(kernel, shared) @ column_mass)
+        rates[chosen] = -1
+        chosen.append(int(rates.argmax()))
+        shared = np.minimum(shared, kernel[chosen[-1]])
+        if rates.max() > best_rate:
+            best, best_rate = shared, rates.max()
+    return best
 
 
 def _rate(kernel: Matrix, law: Vector, phi: Vector) -> float:
@@ -74,8 +96,8 @@ def _best_change(kernel: Matrix, row_mass: Vector, column_mass: Vector, phi: Vec
     with np.errstate(all="ignore"):
         ratios = np.where(phi > 0, kernel / phi, np.inf)
         least, second = np.partition(ratios, 1, axis=1)[:, :2].T
-        without = np.where(least == ratios.T, second, least)
-        breaks = np.where(without > 0, kernel.T / without, 0.0)
+        without: np.ndarray = np.where(least == ratios.T, second, least)
+        breaks: np.ndarray = np.where(without > 0, kernel.T / without, 0.0)
         order = np.argsort(breaks, axis=1)
         breaks = np.take_along_axis(breaks, order, axis=1)
         # Rows whose break lies lower are bound by this column; the others keep their λ.

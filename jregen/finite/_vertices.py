@@ -20,7 +20,7 @@ from jregen.finite._matrices import Matrix, Vector
 from jregen.finite._minorization import largest_lam
 
 ALWAYS_PROVEN = 12
-_MOST_WORK = 2e8
+_MOST_WORK = 200_000_000
 _MOST_BLOCKS = 20_000
 
 
@@ -29,16 +29,17 @@ def exhaust(kernel: Matrix, law: Vector, phi: Vector) -> Vector | None:
     supports = _maximal_supports(kernel > 0)
     if supports is None:
         return None
-    best, blocks = law @ largest_lam(kernel, phi), []
+    best, blocks, work = law @ largest_lam(kernel, phi), [], 0
     for columns in supports:
         rows = np.flatnonzero((kernel[:, columns] > 0).all(axis=1))
         # λ(x) is at most the mass that row x puts on the support of φ.
         bound = law[rows] @ kernel[np.ix_(rows, columns)].sum(axis=1)
         if bound > best * (1 + 1e-13):
             blocks.append((bound, rows, columns))
-    work = sum(_work(len(rows), len(columns)) for _, rows, columns in blocks)
-    if work > _MOST_WORK and len(law) > ALWAYS_PROVEN:
-        return None
+            work += _work(len(rows), len(columns))
+        work += len(law) * len(columns)
+        if work > _MOST_WORK and len(law) > ALWAYS_PROVEN:
+            return None
     for bound, rows, columns in sorted(blocks, key=lambda block: -block[0]):
         if bound > best:
             candidate = np.zeros(len(law))

@@ -27,11 +27,11 @@ class Ehrenfest(AbstractChain):
 
     def __init__(self, size: int = 8) -> None:
         self.size = whole_number("size", size, least=1)
-        check_size(self.size + 1)
 
     @property
     def chain(self) -> FiniteChain:
         """The same chain as a matrix, for exact answers and other minorizations."""
+        check_size(self.size + 1)
         down = np.arange(1, self.size + 1) / self.size
         return FiniteChain(np.diag(down, -1) + np.diag(down[::-1], 1))
 

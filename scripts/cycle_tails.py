@@ -1,0 +1,80 @@
+"""The tail exponent of the cycle length against the lag m, beside the relaxation rate.
+
+This illustrates Theorem 3 of Andradóttir, Calvin and Glynn (1995). Everything is exact, so --seed
+changes nothing.
+"""
+
+import numpy as np
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _style import GUIDE, legend_above, series, subplots
+
+import jregen
+from jregen.models import BirthDeath, Inventory
+
+FOUR_STATES = [
+    [0.55, 0.2, 0.15, 0.1],
+    [0.1, 0.5, 0.3, 0.1],
+    [0.2, 0.1, 0.4, 0.3],
+    [0.3, 0.25, 0.05, 0.4],
+]
+
+
+def tails(chain: jregen.FiniteChain, lag: int) -> dict[str, float]:
+    """The exponent for each choice of φ that regenerates at this lag."""
+    choices = {
+        "fastest φ": chain.best_minorization(lag=lag),
+        "φ = π": chain.minorization(chain.stationary(), lag=lag),
+    }
+    return {name: chain.tail_exponent(found) for name, found in choices.items() if found.rate > 0}
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    # The first chain forgets its start so fast that longer lags are lost in rounding.
+    chains = {
+        "Four states": (jregen.FiniteChain(FOUR_STATES), min(options.lags, 16)),
+        "Birth–death": (BirthDeath(0.3, 0.4, size=6).chain, options.lags),
+        "Inventory": (Inventory().chain, options.lags),
+    }
+    rows = []
+    for name, (chain, longest) in progress(chains.items(), "chains"):
+        limits = {
+            "relaxation_rate": chain.relaxation_rate(),
+            "best_return_state": max(
+                chain.tail_exponent(chain.return_minorization(label)) for label in chain.labels
+            ),
+        }
+        rows += [
+            {"chain": name, "lag": lag, "phi": phi, "tail_exponent": exponent} | limits
+            for lag in range(1, longest + 1)
+            for phi, exponent in tails(chain, lag).items()
+        ]
+    return {"cycle_tails": rows}
+
+
+def draw(table: Table) -> Figure:
+    figure, panels = subplots(1, 3)
+    for axes, letter, (name, chain) in zip(panels, "abc", table.groups("chain"), strict=True):
+        for index, (phi, rows) in enumerate(chain.groups("phi")):
+            finite = np.where(np.isfinite(rows["tail_exponent"]), rows["tail_exponent"], np.nan)
+            axes.plot(rows["lag"], finite, label=phi, markersize=2.2, **series(index))
+        axes.axhline(chain["relaxation_rate"][0], label="relaxation rate γ", **GUIDE)
+        if np.isfinite(classical := chain["best_return_state"][0]):
+            axes.axhline(classical, label="best return state", **series(3, marker=False))
+        else:
+            note = "returns to $S$: ν = ∞"
+            axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", fontsize=8)
+        axes.set(title=f"({letter}) {name}", xlabel="lag $m$", xlim=(0, None), ylim=(0, None))
+    panels[0].set(ylabel="tail exponent ν")
+    legend_above(figure)
+    return figure
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--lags", type=count, help="the longest lag")
+    options = parse(parser, argv, full={"lags": 40}, quick={"lags": 8})
+    publish(options, measure, {"cycle_tails": draw})
+
+
+if __name__ == "__main__":
+    main()
