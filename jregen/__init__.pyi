@@ -21,6 +21,7 @@ from .finite import FiniteChain as FiniteChain
 from .methods import BatchMeans as BatchMeans
 from .methods import Derandomized as Derandomized
 from .methods import MultiAtom as MultiAtom
+from .methods import Permuted as Permuted
 from .methods import Rerandomized as Rerandomized
 from .methods import Standard as Standard
 from .results.estimate import Estimate as Estimate

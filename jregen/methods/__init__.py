@@ -3,7 +3,8 @@
 from jregen.methods.batch_means import BatchMeans
 from jregen.methods.derandomized import Derandomized
 from jregen.methods.multi_atom import MultiAtom
+from jregen.methods.permuted import Permuted
 from jregen.methods.rerandomized import Rerandomized
 from jregen.methods.standard import Standard
 
-__all__ = ["BatchMeans", "Derandomized", "MultiAtom", "Rerandomized", "Standard"]
+__all__ = ["BatchMeans", "Derandomized", "MultiAtom", "Permuted", "Rerandomized", "Standard"]
