@@ -1,0 +1,123 @@
+"""The built-in models as the command offers them, described without importing any."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jregen.cli.arguments import number, numbers, whole
+
+
+class Parameter(NamedTuple):
+    """A flag. `kind` converts its text, or is `bool` for a switch, or lists the choices."""
+
+    default: Any
+    kind: Any
+    help: str
+
+
+class Observable(NamedTuple):
+    """The columns' names, and a function of the position, or `None` for the model's own."""
+
+    columns: list[str]
+    function: Callable[[Any], Any] | None = None
+
+
+class Entry(NamedTuple):
+    """`build` is a class in `jregen.models`, or a function of that module and the parameters."""
+
+    build: str | Callable[..., Any]
+    summary: str
+    parameters: dict[str, Parameter]
+    observables: dict[str, Observable]
+
+
+def _own(name: str) -> dict[str, Observable]:
+    return {name: Observable([name])}
+
+
+_PUMPS = [f"pump {index}" for index in range(1, 11)]
+_ATOMS = Parameter(1, whole(1, 2048), "how many cells regenerate")
+
+MODELS = {
+    "pump": Entry(
+        "Pump",
+        "Gibbs sampler for the failure rates of ten nuclear pumps",
+        {"atoms": _ATOMS},
+        {
+            "last": Observable(_PUMPS[-1:]),
+            "rates": Observable(_PUMPS, lambda position: position.rates),
+            "beta": Observable(["beta"], lambda position: position.beta),
+            "all": Observable([*_PUMPS, "beta"], lambda position: position),
+        },
+    ),
+    "two-state": Entry(
+        "TwoState",
+        "chain on 0 and 1",
+        {"flip": Parameter(0.1, number, "the chance of changing state")},
+        _own("state"),
+    ),
+    "waiting-times": Entry(
+        lambda models, load, classical: models.WaitingTimes(load, accelerated=not classical),
+        "customers' waits in the M/M/1 queue",
+        {
+            "load": Parameter(0.5, number, "the arrival rate; the service rate is 1"),
+            "classical": Parameter(False, bool, "regenerate only when a customer does not wait"),
+        },
+        _own("wait"),
+    ),
+    "independent": Entry(
+        "Independent",
+        "independent standard normal draws",
+        {"weight": Parameter(1.0, number, "the weight of every draw")},
+        _own("value"),
+    ),
+    "autoregressive": Entry(
+        "Autoregressive",
+        "AR(1) with standard normal noise",
+        {"coefficient": Parameter(0.5, number, "between -1 and 1"), "atoms": _ATOMS},
+        _own("value"),
+    ),
+    "ehrenfest": Entry(
+        "Ehrenfest",
+        "balls moved between two urns",
+        {"size": Parameter(8, whole(1, 2047), "the number of balls")},
+        _own("state"),
+    ),
+    "birth-death": Entry(
+        lambda models, up, down, size, start: models.BirthDeath(
+            up,
+            down,
+            size or (10 if isinstance(up, float) and isinstance(down, float) else None),
+            start,
+        ),
+        "steps up and down on a line of states",
+        {
+            "up": Parameter(0.3, numbers, "the chance of a step up, or a list with one per state"),
+            "down": Parameter(0.5, numbers, "the same for a step down"),
+            "size": Parameter(None, whole(1, 2048), "states (default: as listed, or 10)"),
+            "start": Parameter(0, whole(0), "the state before the first move"),
+        },
+        _own("state"),
+    ),
+    "lazy-walk": Entry(
+        "LazyWalk",
+        "lazy walk on a complete graph",
+        {"size": Parameter(10, whole(2), "the number of states")},
+        _own("state"),
+    ),
+    "inventory": Entry(
+        "Inventory",
+        "stock under an (s, S) policy",
+        {
+            "reorder": Parameter(2, int, "the level s"),
+            "capacity": Parameter(10, int, "the level S"),
+            "demand": Parameter((0, 0.4, 0.3, 0.2, 0.1), numbers, "chances of 0, 1, 2, ..."),
+        },
+        _own("stock"),
+    ),
+    "circle-walk": Entry(
+        "CircleWalk",
+        "walk on a circle with Cauchy steps",
+        {"scale": Parameter(0.1, number, "the median length of a step")},
+        _own("position"),
+    ),
+}
