@@ -1,6 +1,7 @@
 from . import finite as finite
 from . import methods as methods
 from . import models as models
+from . import plots as plots
 from . import random as random
 from . import runtime as runtime
 from . import theory as theory
