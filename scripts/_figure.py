@@ -120,12 +120,13 @@ def publish(
     options: Options,
     measure: Callable[[Options], Mapping[str, Rows]],
     figures: Mapping[str, Draw | None],
+    tabulate: Mapping[str, Callable[[Table], str]] | None = None,
 ) -> None:
     """Measure, unless redrawing, then write NAME.csv, NAME.pdf and NAME.png for each figure.
 
     `measure` gives the rows of each name in `figures`, and runs in float64 with one CPU device
-    per core. A name whose drawing is `None` gets a CSV alone. No file is replaced until all of
-    them have been written out in full.
+    per core. A name whose drawing is `None` gets a CSV alone, and a name in `tabulate` also
+    gets that function's text as NAME.md. No file is replaced until all are written out in full.
     """
     files: dict[str, bytes] = {}
     if options.redraw:
@@ -143,10 +144,12 @@ def publish(
     for name, draw in figures.items():
         if draw is not None:
             files |= _render(name, draw, tables[name])
+    for name, write in (tabulate or {}).items():
+        files[f"{name}.md"] = write(tables[name]).encode()
     with contextlib.ExitStack() as pending:
         for name, content in files.items():
             pending.enter_context(replacing(options.out / name)).write_bytes(content)
-    print(f"Wrote {', '.join(files)} in {options.out}")
+    print(f"Wrote {', '.join(figures)} in {options.out}")
 
 
 def read_table(path: Path) -> Table:

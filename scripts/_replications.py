@@ -24,6 +24,18 @@ def variance_ratio_and_error(top: Replications, bottom: Replications) -> tuple[f
     return ratio, mean_and_error((above - ratio * below) / below.mean())[1]
 
 
+def plus_minus(value: float, error: float) -> str:
+    """`value ± error`, both rounded at the second digit of the error."""
+    if not 0 < error < np.inf:
+        return f"{value:.4g}"
+    size = int(np.floor(np.log10(max(abs(value), error))))
+    power = size if abs(size) > 3 else 0
+    places = 1 - int(np.floor(np.log10(error))) + power
+    parts = (round(number / 10.0**power, places) for number in (value, error))
+    text = " ± ".join(f"{part:.{max(places, 0)}f}" for part in parts)
+    return f"({text})e{power}" if power else text
+
+
 def _squared_deviations(values: Replications) -> Float[np.ndarray, " replications"]:
     sample = np.asarray(values, dtype=np.float64)
     return (sample - sample.mean()) ** 2 * sample.size / (sample.size - 1)

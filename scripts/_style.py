@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from matplotlib import cycler
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 COLUMN_INCHES = 3.4
 PAGE_INCHES = 7.0

@@ -109,7 +109,7 @@ def recursive_update(
             es = e + np.cumsum(1 / products[:-1])
             a += earlier @ earlier + 2 * (ds * later) @ products[1:]
             b += 2 * (earlier.sum() + (ds + es * later) @ products[1:])
-            c += stop - n + 2 * es @ products[1:]
+            c += stop - n + 2 * np.dot(es, products[1:])
             d, e, product, total = ds[-1], es[-1], products[-1], total + earlier.sum()
             mean = total / stop
             estimates.append((a - mean * b + mean**2 * c) / stop)

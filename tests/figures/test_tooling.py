@@ -2,7 +2,7 @@ import _figure
 import numpy as np
 import pytest
 from _figure import count, make_parser, parse, progress, publish, read_table
-from _replications import mean_and_error, variance_and_error, variance_ratio_and_error
+from _replications import mean_and_error, plus_minus, variance_and_error, variance_ratio_and_error
 from _style import COLOURS, legend_above, series, subplots
 from _table import from_csv, to_csv
 
@@ -121,3 +121,15 @@ def test_standard_errors_match_their_exact_values():
     ratio, error = variance_ratio_and_error(first + second, first)
     assert error * root == pytest.approx(np.sqrt(8), rel=0.03)
     assert abs(ratio - 2) < 5 * error
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.26412, 0.0023, "0.2641 ± 0.0023"),
+        (1377.5, 130, "1380 ± 130"),
+        (1.25e-5, 5e-7, "(1.250 ± 0.050)e-5"),
+    ],
+)
+def test_values_are_rounded_to_their_errors(value, error, text):
+    assert plus_minus(value, error) == text

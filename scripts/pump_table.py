@@ -1,0 +1,144 @@
+"""Table 1 of Henderson and Glynn (1997): n Var(V) and its cost across p, for the pump sampler.
+
+Its two ends are Example 5 of Henderson and Glynn (1999). As there, paths are stored 500 at a time
+and every estimator reads the same ones. The published variances do not reproduce.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _replications import mean_and_error, plus_minus, variance_and_error, variance_ratio_and_error
+from _style import legend_above, series, subplots
+from _table import markdown
+from jaxtyping import Array, Float, Key
+
+import jregen
+
+# p: (n Var V, seconds), from 500 runs of 1,000 steps, which took 76 seconds to simulate.
+PUBLISHED = {
+    0.0: (1.7, 175),
+    0.2: (1.7, 55),
+    0.4: (1.9, 34),
+    0.6: (2.0, 26),
+    0.8: (2.0, 22),
+    1.0: (2.9, 8),
+}
+PUBLISHED_SIMULATION_SECONDS = 76
+BURN_IN = 32
+
+
+@eqx.filter_jit
+def sample_paths(keys: Key[Array, " runs"], steps: int) -> jregen.Path:
+    pump = jregen.models.Pump()
+    return jax.vmap(lambda key: jregen.sample(pump, key=key, steps=steps, burn_in=BURN_IN))(keys)
+
+
+@eqx.filter_jit
+def estimate_paths(
+    paths: jregen.Path, method: Any, keys: Key[Array, " runs"]
+) -> Float[Array, " runs"]:
+    def one(values: Array, weights: Array, key: Array) -> Array:
+        return jregen.estimate(values, weights, method, key=key).tavc
+
+    return jax.vmap(one)(paths.values, paths.weights, keys)
+
+
+def timed(seconds: list[float], function: Callable[..., Any], *arguments: Any) -> Any:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    seconds.append(time.perf_counter() - began)
+    return result
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    methods: dict[float, Any] = {p: jregen.Rerandomized(p) for p in PUBLISHED}
+    methods |= {0.0: jregen.Derandomized(), 1.0: jregen.Standard()}
+    estimates: dict[float, list[Array]] = {p: [] for p in methods}
+    seconds: dict[float, list[float]] = {p: [] for p in methods}
+    simulating: list[float] = []
+    for batch in progress(range(options.batches), "pump"):
+        keys = jax.random.split(
+            jax.random.fold_in(jax.random.key(options.seed), batch), options.runs
+        )
+        paths = timed(simulating, sample_paths, keys, options.steps)
+        for p, method in methods.items():
+            estimates[p].append(timed(seconds[p], estimate_paths, paths, method, keys))
+
+    def row(p: float) -> dict[str, float]:
+        own, standard = np.concatenate(estimates[p]), np.concatenate(estimates[1.0])
+        scaled, error = options.steps * np.array(variance_and_error(own))
+        share, share_error = variance_ratio_and_error(own, standard)
+        tavc, tavc_error = mean_and_error(own)
+        return {
+            "p": p,
+            "published": PUBLISHED[p][0],
+            "measured": scaled,
+            "error": error,
+            "share_of_standard": share,
+            "share_error": share_error,
+            "mean_tavc": tavc,
+            "mean_tavc_error": tavc_error,
+            "published_seconds": PUBLISHED[p][1],
+            # The first batch includes compiling.
+            "seconds": float(np.median(seconds[p][1:])),
+            "simulation_seconds": float(np.median(simulating[1:])),
+        }
+
+    return {"pump_table": [row(p) for p in methods]}
+
+
+def draw(table: Table) -> Figure:
+    figure, (absolute, relative, cost) = subplots(1, 3, height=2.6)
+    p, ours, theirs = table["p"], series(0), series(1) | {"markerfacecolor": "white"}
+    absolute.errorbar(p, table["measured"], table["error"], label="measured", **ours)
+    absolute.plot(p, table["published"], label="published", **theirs)
+    absolute.set(ylabel=r"$n$ Var $V$", ylim=(0, None), title="(a) variance")
+    relative.errorbar(p, table["share_of_standard"], table["share_error"], **ours)
+    relative.plot(p, table["published"] / table["published"][-1], **theirs)
+    relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="(b) against the standard estimator")
+    cost.plot(p, table["seconds"] / table["simulation_seconds"], **ours)
+    cost.plot(p, table["published_seconds"] / PUBLISHED_SIMULATION_SECONDS, **theirs)
+    cost.set(ylabel="estimation time / simulation time", yscale="log", title="(c) cost")
+    for axes in figure.axes:
+        axes.set(xlabel="rerandomization $p$", xticks=p)
+    legend_above(figure)
+    return figure
+
+
+def tabulate(table: Table) -> str:
+    shares = table["share_of_standard"], table["share_error"]
+    rows = [
+        ["Published n Var(V)", *(f"{x:.1f}" for x in table["published"])],
+        ["Measured ± s.e.", *map(plus_minus, table["measured"], table["error"])],
+        ["Published, over p = 1", *(f"{x:.2f}" for x in table["published"] / PUBLISHED[1.0][0])],
+        ["Measured, over p = 1", *map(plus_minus, *shares)],
+        [
+            f"Published seconds (simulation: {PUBLISHED_SIMULATION_SECONDS})",
+            *map(str, table["published_seconds"]),
+        ],
+        [
+            f"Measured seconds (simulation: {table['simulation_seconds'][0]:.2g})",
+            *(f"{x:.2g}" for x in table["seconds"]),
+        ],
+    ]
+    return markdown(["p", *(f"{p:g}" for p in table["p"])], rows)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--steps", type=count, help="steps of each path (default: 1,000)")
+    parser.add_argument("--batches", type=count, help="batches of 500 paths (default: 64)")
+    full, quick = {"steps": 1000, "runs": 500, "batches": 64}, {"steps": 200, "batches": 2}
+    options = parse(parser, argv, full=full, quick=quick)
+    if min(options.steps, options.batches) < 2:
+        parser.error("--steps and --batches must be at least 2; the first batch is not timed")
+    publish(options, measure, {"pump_table": draw}, {"pump_table": tabulate})
+
+
+if __name__ == "__main__":
+    main()
