@@ -21,33 +21,52 @@ def under_transformation(tree: PyTree = None) -> bool:
     return is_traced(tree) or is_traced(jax.lax.stop_gradient(jax.device_put(False)))
 
 
+_FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
+_FAST_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
 @functools.cache
-def _tuning() -> dict[str, Any]:
-    """Let XLA use the widest vectors that the processor has, if this version knows the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this backend and version of XLA take the option."""
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return {"compiler_options": options}
+        return False
+    return jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit`, tuned when it is the outermost call: nested ones take no options."""
+def _jit(
+    function: Callable[Arguments, Result], options: dict[str, Any]
+) -> Callable[Arguments, Result]:
+    """`eqx.filter_jit`, with `options` when it is the outermost call: nested ones take none."""
 
     @functools.wraps(function)
     def kernel(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
+    @functools.cache
+    def outermost() -> Callable[..., Result]:
+        known = {name: value for name, value in options.items() if _is_known(name, value)}
+        return eqx.filter_jit(kernel, compiler_options=known)  # type: ignore[call-overload]
+
     nested = eqx.filter_jit(kernel)
-    outermost = functools.cache(lambda: eqx.filter_jit(kernel, **_tuning()))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return (nested if under_transformation((args, kwargs)) else outermost())(*args, **kwargs)
 
     return call
+
+
+def tuned(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a kernel that touches every draw, with the widest vectors that the processor has."""
+    return _jit(function, _FAST_TO_RUN)
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile work that is done once per chain, where optimising would cost more than it saves."""
+    return _jit(function, _FAST_TO_COMPILE)
 
 
 def would_narrow(tree: PyTree) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._checks import is_traced
-from jregen._compile import compiled, keeping_precision
+from jregen._compile import compiled, keeping_precision, tuned
 from jregen.drivers import stored
 from jregen.drivers.columns import Columns, find_fault, read_columns
 from jregen.drivers.selection import DEFAULT_METHOD, flatten_methods
@@ -92,7 +92,7 @@ class _Sums(eqx.Module):
         return jax.tree.map(widen, path._replace(atoms=None))._replace(atoms=path.atoms)
 
 
-@compiled
+@tuned
 def _update(
     methods: tally.Methods, sums: _Sums | None, path: Columns, length: Array, key: Array | None
 ) -> _Sums:

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._checks import index_array, is_traced
-from jregen._compile import compiled, keeping_precision
+from jregen._compile import compiled, keeping_precision, tuned
 from jregen.drivers import stored
 from jregen.drivers.columns import Columns, find_fault, read_columns
 from jregen.drivers.selection import DEFAULT_METHOD, flatten_methods
 from jregen.methods import tally
 from jregen.random.words import word
 from jregen.results.base import AbstractResult, has_faults, raise_faults, report
+
+_SHORT = 2**11
 
 
 def estimate(
@@ -35,7 +37,8 @@ def estimate(
     Args:
         values: The draws, with time on axis 0: shape (n,) or (n, d).
         weights: `weights[t]` is the chance that the move into draw t was a regeneration, so
-            `weights[0]` has no effect. 0/1 marks work too. `BatchMeans` accepts `None`.
+            `weights[0]` has no effect, except that a 1 there opens the first cycle of a
+            permuted method. 0/1 marks work too. `BatchMeans` accepts `None`.
         method: A method, or any pytree of methods.
         key: Needed by methods that flip coins.
         atoms: The regeneration sequence that each weight belongs to. Pass them whenever the model
@@ -55,7 +58,8 @@ def estimate(
     path = read_columns(values, weights, atoms, durations, context=(methods, key, chain))
     padded, length = stored.pad_to_shared_length(path), np.asarray(len(path.values))
     index = index_array("chain", chain)
-    results = keeping_precision(path, lambda: _estimate(methods, padded, length, key, index))
+    kernel = _short_estimate if padded.values.size <= _SHORT else _long_estimate
+    results = keeping_precision(path, lambda: kernel(methods, padded, length, key, index))
     for result in results:
         raise_located(result, methods, path)
         report(result)
@@ -68,7 +72,6 @@ def raise_located(result: AbstractResult, methods: tally.Methods, path: Columns)
         raise_faults(result, find_fault(path, tally.atom_limit(methods)))
 
 
-@compiled
 def _estimate(
     methods: tally.Methods, path: Columns, length: Array, key: PRNGKeyArray | None, chain: Array
 ) -> tuple[AbstractResult, ...]:
@@ -83,3 +86,6 @@ def _estimate(
 
     seed = stored.coin_seed(key, chain)
     return stored.chain_by_chain(one_path, path.values.size)((methods, path, length, seed))
+
+
+_short_estimate, _long_estimate = compiled(_estimate), tuned(_estimate)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._checks import is_traced, require, whole_number
+from jregen._compile import compiled
 from jregen.chain import AbstractChain
 from jregen.drivers.columns import Columns, find_fault
 from jregen.drivers.devices import plan
@@ -19,9 +20,10 @@ from jregen.methods.tally import Methods, atom_limit
 from jregen.random import streams
 from jregen.random.words import word
 from jregen.results.base import AbstractResult, has_faults, raise_faults
-from jregen.results.status import Status
+from jregen.results.status import is_fault
 
 _REPLAYED_NUMBERS = 2**20
+_root_seed = compiled(streams.root_seed)
 
 
 def make_job(
@@ -39,7 +41,7 @@ def make_job(
     check_suitable(methods, model.traits())
     require(observe is None or callable(observe), f"observe must be a function, not {observe!r}.")
     layout = plan(1 if chains is None else whole_number("chains", chains, least=1), devices)
-    job = Job(Stepper(model, observe), methods, streams.root_seed(key), word(burn_in), gate, layout)
+    job = Job(Stepper(model, observe), methods, _root_seed(key), word(burn_in), gate, layout)
     return layout.share(job)
 
 
@@ -58,7 +60,7 @@ def raise_replayed(
         if is_traced(result) or not has_faults(result):
             continue
         codes = np.asarray(result.status).reshape(job.layout.chains, -1)
-        chain = int(np.argmax(((codes > Status.OK) & (codes < Status.UNFINISHED_CYCLE)).any(1)))
+        chain = int(np.argmax(is_fault(codes).any(1)))
         length = min(steps, max(1, _REPLAYED_NUMBERS // codes.shape[1]))
         model, observe = job.stepper.chain, job.stepper.observe
         path = sample(model, key=key, steps=length, burn_in=burn_in, observe=observe, chain=chain)

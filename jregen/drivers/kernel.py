@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jregen._checks import is_traced
-from jregen._compile import any_replication, compiled
+from jregen._compile import any_replication, compiled, tuned
 from jregen.drivers.columns import Columns
 from jregen.drivers.devices import Layout
 from jregen.drivers.gate import Gate, Passage
@@ -58,7 +58,7 @@ def start(job: Job) -> Run:
     return job.layout.map(group, job.layout.indices())
 
 
-@compiled
+@tuned
 def advance(job: Job, run: Run, since: Word, until: Word) -> tuple[Run, Bool[Array, ""]]:
     """Take the steps from `since` up to `until`. Also says whether every gate has closed."""
 

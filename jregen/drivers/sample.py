@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._checks import index_array, whole_number
-from jregen._compile import compiled
+from jregen._compile import tuned
 from jregen.chain import AbstractChain, Traits
 from jregen.drivers.estimate import estimate
 from jregen.drivers.selection import DEFAULT_METHOD, check_model, check_suitable, flatten_methods
@@ -71,7 +71,7 @@ def sample(
     return _sample(Stepper(model, observe), key, index_array("chain", chain), burn, steps)
 
 
-@compiled
+@tuned
 def _sample(stepper: Stepper, key: PRNGKeyArray, chain: Array, burn_in: Word, steps: int) -> Path:
     seeds = streams.chain_seed(streams.root_seed(key), chain)[:, None]
     states = stepper.init(seeds)

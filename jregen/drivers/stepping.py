@@ -10,10 +10,12 @@ from jaxtyping import Array, Int, PyTree, UInt32
 
 from jregen.chain import AbstractChain, Move, take_step
 from jregen.drivers.columns import Columns
-from jregen.random import Noise, streams
-from jregen.random.words import Word, word
+from jregen.methods.block import UNROLLED
+from jregen.random import streams
+from jregen.random.noise import draw_block, placeholder
+from jregen.random.words import Word
 
-BLOCK = 32
+BLOCK = UNROLLED
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""
 
 Seeds = UInt32[Array, "4 lane"]
@@ -31,7 +33,7 @@ class Stepper(eqx.Module):
         def one(seed: Array) -> PyTree:
             state = jax.tree.map(jnp.asarray, self.chain.init(streams.init_key(seed)))
             for _ in range(2):  # A promoted state can promote the next one further.
-                after = jax.eval_shape(lambda s: self._move(s, self._noise(seed))[0], state)
+                after = jax.eval_shape(lambda s: self._move(s, self._any_noise())[0], state)
                 _check_same_shape(state, after)
                 state = jax.tree.map(_promote, state, after)
             return state
@@ -42,7 +44,7 @@ class Stepper(eqx.Module):
         """Room for a block of draws, and whether the values are scalars."""
 
         def one(seed: Array, state: PyTree) -> Columns:
-            return self._draw(state, self._noise(seed))[1]
+            return self._draw(state, self._any_noise())[1]
 
         row = jax.eval_shape(_over_lanes(one), seeds, states)
         lanes = seeds.shape[-1]
@@ -53,25 +55,21 @@ class Stepper(eqx.Module):
         self, seeds: Seeds, states: PyTree, clock: Word, count: Int[Array, ""], rows: Columns
     ) -> tuple[PyTree, Columns]:
         """Take `count` steps from step `clock` on, and write their draws over the first rows."""
-
-        def noise_of(step: Word) -> PyTree:
-            return _over_lanes(lambda seed: self._noise(seed, step))(seeds)
-
-        noise = jax.vmap(noise_of)(clock.plus(jnp.arange(BLOCK)))
+        noise = draw_block(self.chain.noise, seeds, clock.plus(jnp.arange(BLOCK)))
 
         def write(rows: Array, row: Array, time: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(rows, row.reshape(rows.shape[1:]), time, 0)
 
         def step(time: Array, carry: tuple[PyTree, Columns]) -> tuple[PyTree, Columns]:
             now = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, time, 0, False), noise)
-            states, row = _over_lanes(self._draw)(carry[0], now)
+            states, row = jax.vmap(self._draw, -1, -1, axis_size=seeds.shape[-1])(carry[0], now)
             states = jax.tree.map(_cast_like, states, carry[0])
             return states, jax.tree.map(lambda a, b: write(a, b, time), carry[1], row)
 
         return jax.lax.fori_loop(jnp.uint32(0), count.astype(jnp.uint32), step, (states, rows))
 
-    def _noise(self, seed: Array, step: Word | None = None) -> PyTree:
-        return self.chain.noise(Noise(seed, word(0) if step is None else step))
+    def _any_noise(self) -> PyTree:
+        return self.chain.noise(placeholder())
 
     def _move(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Move]:
         state, move = take_step(self.chain, state, noise)

@@ -22,7 +22,7 @@ from jregen.drivers.stepping import BLOCK
 from jregen.random.words import Word, word
 from jregen.results.base import report
 from jregen.results.estimate import Estimate, from_record, half_width, pool_leading_axis
-from jregen.results.status import Status, flag
+from jregen.results.status import Status, flag, is_fault
 from jregen.results.student import check_level
 
 _GROWTH = 1.05
@@ -156,7 +156,7 @@ def _judge(results: tuple[Any, ...], target: _Target) -> _Verdict:
         share = (wanted / half_width(one, target.level)) ** 2
         enough = jnp.minimum(one.dof, one.regenerations) >= target.min_dof
         met.append(jnp.all(one.reliable & enough & (share >= 1)))
-        faulty.append(jnp.any(jnp.isnan(one.mean)))
+        faulty.append(jnp.any(is_fault(one.status)))
         shares.append(jnp.min(jnp.nan_to_num(share)))
     stop = jnp.all(jnp.stack(met)) | jnp.any(jnp.stack(faulty))
     return _Verdict(estimates, stop, jnp.min(jnp.stack(shares)))

@@ -11,8 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 from jregen._checks import is_traced
 from jregen.drivers.columns import Columns
 from jregen.methods import tally
-from jregen.methods.block import Block
-from jregen.methods.scan import PIECE
+from jregen.methods.block import UNROLLED, Block
 from jregen.random import streams
 from jregen.random.words import Word
 
@@ -124,8 +123,8 @@ def _tile_length(methods: tally.Methods, path: Columns) -> int:
     """Equal tiles, so that little is padding; shorter ones when a draw is many numbers."""
     length, columns = len(path.values), path.values[0].size
     width = max(columns, *((method.needs().atoms or 1) // 8 for method in methods))
-    tiles = -(-length // max(16 * PIECE, TILE // width))
-    return -(-length // (tiles * PIECE)) * PIECE
+    tiles = -(-length // max(8 * UNROLLED, TILE // width))
+    return -(-length // (tiles * UNROLLED)) * UNROLLED
 
 
 def _block(rows: Any, length: Array, opens: Array, coins: Array | None) -> Block:

@@ -49,4 +49,4 @@ class BatchMeans(AbstractMethod):
         return phase, quadratic_change(totals, block, opens)
 
     def finish(self, memory: Phase, totals: Quadratic, ledger: Ledger) -> Estimate:
-        return from_record(ledger.record(totals.cross, totals.squares, totals.regenerations))
+        return from_record(totals.record(ledger))

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jregen.results.forms import Sum
 
-LONGEST_UNROLLED = 32
+UNROLLED = 32
+"""Loops this short are written out, so that XLA fuses them. Block lengths are multiples of it."""
 
 
 class Block(NamedTuple):
@@ -53,9 +54,10 @@ class Block(NamedTuple):
 def _over_time(combine: Callable, reduce: Callable, rows: Any) -> Any:
     def one(part: Array) -> Array:
         # Written out, a short reduction fuses with the work that feeds it.
-        if len(part) <= LONGEST_UNROLLED:
+        if len(part) <= UNROLLED:
             return functools.reduce(combine, jnp.unstack(part))
-        return reduce(part, axis=0)
+        # XLA is slow to reduce the first axis when the others are short.
+        return reduce(part.reshape(len(part), -1).T, axis=1).reshape(part.shape[1:])
 
     return jax.tree.map(one, rows)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jregen._fastmath import power_of_two_below
-from jregen.methods.block import LONGEST_UNROLLED, Block, largest, total
+from jregen.methods.block import UNROLLED, Block, largest, total
 from jregen.results.forms import Form, Frame, Sum, Timed, mean_offset, pair
 from jregen.results.record import Count, Extremes, Links, Record, Sums
 from jregen.results.status import Status, flag
@@ -17,7 +17,7 @@ class Basics(NamedTuple):
 
     moments: Form
     draws: Float[Array, "1 lane"]
-    changes: Float[Array, "column lane"]  # how often a value differs from the one before
+    changes: Float[Array, "column lane"]  # a lower bound on how often the value changed
 
 
 class Ledger(NamedTuple):
@@ -94,7 +94,8 @@ def measure(block: Block, frame: Frame) -> tuple[Sum, Basics]:
         d = jnp.where(block.live, block.durations * (1 / frame.tick), 0)
         z = Sum(deviations * d, d)
     moments = total(Form(deviations * z.x, z.x, z.d, power=1))
-    changed = (block.values[1:] != block.values[:-1]) & block.live[1:] & block.live[:-1]
+    some = len(block.values) // 4  # Enough to tell a chain that moves from one that hardly does.
+    changed = (block.values[1 : some + 1] != block.values[:some]) & block.live[1 : some + 1]
     return z, Basics(moments, total(counted), total(changed.astype(deviations.dtype)))
 
 
@@ -124,7 +125,7 @@ def _first_guess(block: Block) -> Float[Array, "column lane"]:
     else:
         guess = jnp.take_along_axis(block.values, jnp.argmax(block.live, 0)[None], 0)[0] / 2
     guess = jnp.where(jnp.isfinite(guess), guess, 0)
-    if len(block.values) <= LONGEST_UNROLLED:
+    if len(block.values) <= UNROLLED:
         return guess
     stride = max(1, len(block.values) // 256)
     live, values = block.live[::stride], block.values[::stride]

@@ -64,7 +64,7 @@ class MultiAtom(AbstractMethod):
         atoms = jnp.zeros(weights.shape, jnp.int32) if block.atoms is None else block.atoms
         arrivals = weights * (atoms == jnp.arange(self.atoms)[:, None])
         z = jnp.concatenate([block.z.x, jnp.broadcast_to(block.z.d, weights.shape)], axis=1)
-        tail = totals.quadratic.tail
+        tail = totals.quadratic.end.z
         before, change = _discount(
             jnp.concatenate([totals.opener, tail.x, tail.d]),
             jnp.concatenate([arrivals, z], axis=1),
@@ -89,10 +89,9 @@ class MultiAtom(AbstractMethod):
         ring = Links(
             links.transitions + opener[:, None] * first,
             links.opened,
-            links.closed + quadratic.tail * first[:, None],
+            links.closed + quadratic.end.z * first[:, None],
         )
-        sums = (quadratic.cross, quadratic.squares, quadratic.regenerations)
-        return from_record(ledger.record(*sums, links=ring))
+        return from_record(quadratic.record(ledger, ring))
 
 
 def _discount(

@@ -15,24 +15,25 @@ from jregen.methods.base import AbstractMethod
 from jregen.methods.block import Block, largest, total
 from jregen.methods.ledger import Ledger
 from jregen.results.estimate import Estimate, from_record
-from jregen.results.forms import Form, Sum, Timed, pair
+from jregen.results.forms import Sum
+from jregen.results.record import Links, Record
 from jregen.results.status import Status, flag
 
 
 class Quadratic(NamedTuple):
-    """The totals of the forward scan, and of the same scan with K² on the durations."""
+    """The totals of the forward scan."""
 
-    tail: Sum
-    cross: Form
-    squared_tail: Timed
-    squares: Timed
+    end: scan.End
+    forms: scan.Forms
     regenerations: Float[Array, "1 lane"]
+
+    def record(self, ledger: Ledger, links: Links | None = None, signed: bool = False) -> Record:
+        return ledger.record(*self.forms, self.regenerations, links=links, signed=signed)
 
 
 def empty_quadratic(block: Block, full: bool) -> Quadratic:
     """The totals before any draw."""
-    nothing, zero = block.zero_sum(), block.zeros()
-    return Quadratic(nothing, pair(nothing, nothing, full), Timed(zero, 1), Timed(zero, 2), zero)
+    return Quadratic(*scan.nothing(block.values[0], full), block.zeros())
 
 
 def quadratic_change(
@@ -40,23 +41,8 @@ def quadratic_change(
 ) -> Quadratic:
     """What a block with these weights adds to the totals."""
     weights = jnp.where(block.first, 0, weights)
-    summary = scan.summarise(block.z, weights, carried, totals.cross.full)
-
-    def durations(z: Sum) -> Sum:
-        return Sum(jnp.broadcast_to(z.d, weights.shape), z.d)
-
-    squared_weights = weights * (2 - weights)
-    squared = scan.summarise(
-        durations(block.z), squared_weights, carried and durations(carried), False
-    )._replace(log_keep=2 * summary.log_keep)
-    squared_tail = Sum(totals.squared_tail.value, totals.squared_tail.value)
-    return Quadratic(
-        scan.tail_change(totals.tail, summary),
-        scan.total_change(totals.tail, summary),
-        Timed(scan.tail_change(squared_tail, squared).d, 1),
-        Timed(scan.total_change(squared_tail, squared).dd, 2),
-        total(weights),
-    )
+    summary = scan.summarise(block.z, weights, carried, totals.forms.cross.full)
+    return Quadratic(*scan.additions(totals.end, summary), total(weights))
 
 
 class Recent(NamedTuple):
@@ -102,8 +88,7 @@ class AbstractSingleAtom(AbstractMethod):
         flags = ledger.flags | flag(Status.BAD_PARAMETERS, jnp.logical_not(self._valid()))
         if memory is not None:
             flags |= flag(Status.CLOSE_WEIGHTS, memory.crowded)
-        sums = (totals.cross, totals.squares, totals.regenerations)
-        return from_record(ledger._replace(flags=flags).record(*sums, signed=self.lag > 1))
+        return from_record(totals.record(ledger._replace(flags=flags), signed=self.lag > 1))
 
 
 def _slide(recent: Recent, block: Block, weights: scan.Weights) -> tuple[Recent, Sum]:

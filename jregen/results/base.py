@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Int
 
 from jregen._checks import is_traced
 from jregen.results.report import describe, warn
-from jregen.results.status import Status
+from jregen.results.status import Status, is_fault
 
 
 class AbstractResult(eqx.Module):
@@ -30,7 +30,7 @@ class AbstractResult(eqx.Module):
 
 def has_faults(result: AbstractResult) -> bool:
     """Whether a concrete result came from bad input."""
-    return any(Status(code).is_fault for code in np.unique(result.status).tolist())
+    return bool(is_fault(np.asarray(result.status)).any())
 
 
 def raise_faults(result: AbstractResult, detail: str = "") -> None:

@@ -1,6 +1,7 @@
 """What can be wrong with a result, and what to do about it."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -21,16 +22,23 @@ class Status(enum.IntEnum):
     BAD_DURATIONS = 5
     CLOSE_WEIGHTS = 6
     MISSING_KEY = 7
+    BAD_MARKS = 8
     UNFINISHED_CYCLE = 10
     MAX_STEPS = 11
-    TOO_SHORT = 12
-    CONSTANT = 13
-    FROZEN_CHAIN = 14
-    NEGATIVE_VARIANCE = 15
-    FEW_REGENERATIONS = 16
-    ZERO_VARIANCE = 17
-    CHAINS_DISAGREE = 18
-    STARTUP_BIAS = 19
+    NO_CYCLE = 12
+    TOO_SHORT = 13
+    CONSTANT = 14
+    FROZEN_CHAIN = 15
+    NEGATIVE_VARIANCE = 16
+    FEW_REGENERATIONS = 17
+    ZERO_VARIANCE = 18
+    CHAINS_DISAGREE = 19
+    STARTUP_BIAS = 20
+    FEW_HITS = 21
+    FEW_REPLICATIONS = 22
+    WRONG_MEAN = 23
+    NOT_LINEAR = 24
+    THIN_TAIL = 25
 
     @property
     def message(self) -> str:
@@ -85,6 +93,33 @@ _MESSAGES = {
         "So many short chains are pooled that their start-up bias could exceed the interval. "
         "Simulate with whole_cycles=True, a burn_in, or fewer and longer chains."
     ),
+    Status.BAD_MARKS: (
+        "A hit mark is not 0 or 1, or a likelihood ratio is negative. "
+        "Check the order of the columns."
+    ),
+    Status.NO_CYCLE: (
+        "A path has no complete cycle of atom v, and only complete cycles count. Run longer, "
+        "simulate with cycles=, or choose a v that is visited more often."
+    ),
+    Status.FEW_HITS: (
+        "The set was hit fewer than ten times. Run longer, or estimate the chance of a hit by "
+        "importance sampling with HittingChance."
+    ),
+    Status.FEW_REPLICATIONS: (
+        "A few replications carry nearly all the variance, so the error bar cannot be trusted. "
+        "Use more replications."
+    ),
+    Status.WRONG_MEAN: (
+        "The simulation contradicts the stationary mean that was given. "
+        "Check it, the start and the weights."
+    ),
+    Status.NOT_LINEAR: (
+        "The function bends within the error of the means, so its linear error bar is not to be "
+        "trusted. Run longer, or transform the interval of a mean instead."
+    ),
+    Status.THIN_TAIL: (
+        "Too few effective draws lie beyond this quantile to trust its error bar. Run longer."
+    ),
 }
 
 FAULTS = sum(1 << status for status in Status if status.is_fault)
@@ -93,6 +128,11 @@ FAULTS = sum(1 << status for status in Status if status.is_fault)
 def flag(status: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*shape"]:
     """The bit of `status` where `condition` holds. Flags are combined with `|`."""
     return jnp.where(condition, jnp.int32(1 << status), jnp.int32(0))
+
+
+def is_fault(status: Int[Any, "*shape"]) -> Bool[Any, "*shape"]:
+    """`Status.is_fault` for an array of codes."""
+    return (status > int(Status.OK)) & (status < int(Status.UNFINISHED_CYCLE))
 
 
 def first_status(flags: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
