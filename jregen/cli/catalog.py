@@ -34,8 +34,15 @@ def _own(name: str) -> dict[str, Observable]:
     return {name: Observable([name])}
 
 
+def _birth_death(models: Any, up: Any, down: Any, size: int | None, start: int) -> Any:
+    has_list = isinstance(up, tuple) or isinstance(down, tuple)
+    return models.BirthDeath(up, down, size or (None if has_list else 10), start)
+
+
 _PUMPS = [f"pump {index}" for index in range(1, 11)]
 _ATOMS = Parameter(1, whole(1, 2048), "how many cells regenerate")
+_LOAD = Parameter(0.5, number, "the arrival rate; the service rate is 1")
+_LAWS = ("exponential", "erlang", "uniform", "fixed")
 
 MODELS = {
     "pump": Entry(
@@ -59,10 +66,20 @@ MODELS = {
         lambda models, load, classical: models.WaitingTimes(load, accelerated=not classical),
         "customers' waits in the M/M/1 queue",
         {
-            "load": Parameter(0.5, number, "the arrival rate; the service rate is 1"),
+            "load": _LOAD,
             "classical": Parameter(False, bool, "regenerate only when a customer does not wait"),
         },
         _own("wait"),
+    ),
+    "single-server": Entry(
+        "SingleServer",
+        "customers in the GI/G/1 queue, in continuous time",
+        {
+            "load": _LOAD,
+            "arrivals": Parameter("exponential", _LAWS, "the law of the time between arrivals"),
+            "service": Parameter("exponential", _LAWS, "the law of a service time"),
+        },
+        _own("customers"),
     ),
     "independent": Entry(
         "Independent",
@@ -76,6 +93,15 @@ MODELS = {
         {"coefficient": Parameter(0.5, number, "between -1 and 1"), "atoms": _ATOMS},
         _own("value"),
     ),
+    "autoregressive2": Entry(
+        "Autoregressive2",
+        "AR(2) with standard normal noise, which regenerates over two steps",
+        {
+            "first": Parameter(0.5, number, "the coefficient of the last value"),
+            "second": Parameter(0.3, number, "the coefficient of the one before"),
+        },
+        _own("value"),
+    ),
     "ehrenfest": Entry(
         "Ehrenfest",
         "balls moved between two urns",
@@ -83,12 +109,7 @@ MODELS = {
         _own("state"),
     ),
     "birth-death": Entry(
-        lambda models, up, down, size, start: models.BirthDeath(
-            up,
-            down,
-            size or (10 if isinstance(up, float) and isinstance(down, float) else None),
-            start,
-        ),
+        _birth_death,
         "steps up and down on a line of states",
         {
             "up": Parameter(0.3, numbers, "the chance of a step up, or a list with one per state"),
@@ -113,6 +134,15 @@ MODELS = {
             "demand": Parameter((0, 0.4, 0.3, 0.2, 0.1), numbers, "chances of 0, 1, 2, ..."),
         },
         _own("stock"),
+    ),
+    "repairable": Entry(
+        "Repairable",
+        "components that fail and are repaired, in continuous time",
+        {
+            "components": Parameter(4, whole(1, 2047), "how many there are"),
+            "failure": Parameter(0.2, number, "the failure rate of each; the repair rate is 1"),
+        },
+        {"availability": Observable(["up", "down"])},
     ),
     "circle-walk": Entry(
         "CircleWalk",

@@ -18,17 +18,16 @@ from jregen.cli.summary import summarize
 
 _STEPS, _CHAINS = 2000, 1000
 _CHAINS_TO_TARGET, _MOST_DRAWS_TO_TARGET = 8, 10**9
+_REPORTED = ("thin", "chains", "steps", "cycles", "whole_cycles", "burn_in", "seed")
 
 
 def execute(options: argparse.Namespace) -> Report | None:
     """The report, or `None` in every process but the first."""
-    _settle(options)
+    settle(options)
     jregen.runtime.configure(options.coordinator, options.processes, options.process_id)
-    entry = MODELS[options.model]
-    parameters = {name: getattr(options, name) for name in entry.parameters}
-    model = _build(entry.build, parameters, options.thin)
-    names, observe = entry.observables[options.observe]
-    choices = _choices(options, model.traits())
+    model = build_model(options)
+    names, observe = MODELS[options.model].observables[options.observe]
+    choices = choose_methods(options, model.traits())
     _require_room(options, choices, len(names))
 
     runs = _simulate(options, model, [choice.build() for choice in choices], observe)
@@ -36,6 +35,7 @@ def execute(options: argparse.Namespace) -> Report | None:
     if jax.process_index() != 0:
         return None
     choice = choices[0]
+    parameters = _parameters(options)
     settings = {"model": options.model, "parameters": parameters, "observe": options.observe}
     settings |= {name: getattr(options, name) for name in _REPORTED} | choice.settings()
     title = f"{_describe(options, parameters)}, seed {options.seed}, {choice}"
@@ -49,10 +49,7 @@ def execute(options: argparse.Namespace) -> Report | None:
     return report
 
 
-_REPORTED = ("thin", "chains", "steps", "cycles", "whole_cycles", "burn_in", "seed")
-
-
-def _settle(options: argparse.Namespace) -> None:
+def settle(options: argparse.Namespace) -> None:
     """Refuse flags that contradict each other, and fill in the defaults that depend on others."""
     target = "--half-width" if options.half_width else "--relative" if options.relative else ""
     gate = "--cycles" if options.cycles else "--whole-cycles" if options.whole_cycles else ""
@@ -92,15 +89,20 @@ def _settle(options: argparse.Namespace) -> None:
         options.steps = options.steps or _STEPS
 
 
-def _build(build: Any, parameters: dict[str, Any], thin: float | None) -> Any:
+def _parameters(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in MODELS[options.model].parameters}
+
+
+def build_model(options: argparse.Namespace) -> Any:
+    build, parameters = MODELS[options.model].build, _parameters(options)
     if isinstance(build, str):
         model = getattr(jregen.models, build)(**parameters)
     else:
         model = build(jregen.models, **parameters)
-    return model if thin is None else jregen.models.Thinned(model, thin)
+    return model if options.thin is None else jregen.models.Thinned(model, options.thin)
 
 
-def _choices(options: argparse.Namespace, traits: Any) -> list[Choice]:
+def choose_methods(options: argparse.Namespace, traits: Any) -> list[Choice]:
     """The method, and for `--compare` the one to set beside it."""
     count = traits.atoms or 1
     # Cells and states in the middle are usually the busiest.
@@ -156,7 +158,7 @@ def _save(options: argparse.Namespace, model: Any, choice: Choice, steps: int) -
     )
     settings = {
         "model": options.model,
-        "parameters": {name: getattr(options, name) for name in MODELS[options.model].parameters},
+        "parameters": _parameters(options),
         "names": names,
         "atoms": len(choice.atoms),
         "lag": choice.lag,

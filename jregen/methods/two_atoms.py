@@ -1,7 +1,8 @@
 """What the permuted estimators share: two atoms, and sums over complete cycles of the first."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from jregen._checks import is_traced, require, whole_number
 from jregen.methods.base import AbstractMethod, Needs
 from jregen.methods.block import Block
 from jregen.methods.ledger import Ledger
-from jregen.methods.pieces import Cuts, Piece, Pieces, Trail, cut, find_cuts, only, settle
+from jregen.methods.pieces import Piece, Pieces, Trail, cut, find_cuts, only, settle
 from jregen.results.status import Status, flag
 
 PerLane = Float[Array, "*time 1 lane"]
@@ -93,6 +94,12 @@ class AbstractTwoAtoms(AbstractMethod):
         """Where a value is finite but not one that its column allows."""
         return False
 
+    def _with_w(self, w: int) -> Self:
+        """The same method with another second atom."""
+        shared = len(dataclasses.fields(AbstractTwoAtoms))
+        names = [field.name for field in dataclasses.fields(self)[shared:]]
+        return type(self)(self.v, w, **{name: getattr(self, name) for name in names})
+
     def needs(self) -> Needs:
         return Needs(self.v, highest_atom=self.v)
 
@@ -115,7 +122,7 @@ class AbstractTwoAtoms(AbstractMethod):
         return Memory(trail, totals, *counters, self._start_own(block)), totals
 
     def update(self, memory: Memory, totals: Totals, block: Block) -> tuple[Memory, Totals]:
-        cuts: Cuts = find_cuts(block, self.v, self.w, memory.trail)
+        cuts = find_cuts(block, self.v, self.w, memory.trail)
         trail, pieces = cut(self._extend, memory.trail, self._draws(block), cuts)
         rows = self._rows(pieces, block, cuts.begun & block.live)
         by_piece = settle(memory.pending.pieces, rows.pieces, cuts, closing=True)
@@ -135,7 +142,7 @@ class AbstractTwoAtoms(AbstractMethod):
 
     def _faults(self, block: Block) -> Int[Array, "1 lane"]:
         bad = block.live & self._bad_marks(block)
-        flags = flag(Status.BAD_VALUES, bad.any(0))
+        flags = flag(Status.BAD_MARKS, bad.any(0))
         if block.coins is not None:
             return flags
         atoms = 0 if block.atoms is None else block.atoms
@@ -146,7 +153,7 @@ class AbstractTwoAtoms(AbstractMethod):
     def _flags(self, memory: Memory, totals: Totals, ledger: Ledger) -> Int[Array, "column 1"]:
         """All that is known to be wrong with a finished chain."""
         own = flag(Status.BAD_PARAMETERS, self.w < 0)
-        own |= flag(Status.TOO_SHORT, totals.pieces.cycles == 0)
+        own |= flag(Status.NO_CYCLE, totals.pieces.cycles == 0)
         return ledger.flags | memory.flags | own
 
 

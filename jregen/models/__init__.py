@@ -10,6 +10,7 @@ from jregen.models.inventory import Inventory
 from jregen.models.lazy_walk import LazyWalk
 from jregen.models.multi_step import MultiStep
 from jregen.models.pump import Pump
+from jregen.models.repairable import Repairable
 from jregen.models.semi_markov import SemiMarkov
 from jregen.models.single_server import SingleServer
 from jregen.models.thinned import Thinned
@@ -27,6 +28,7 @@ __all__ = [
     "LazyWalk",
     "MultiStep",
     "Pump",
+    "Repairable",
     "SemiMarkov",
     "SingleServer",
     "Thinned",

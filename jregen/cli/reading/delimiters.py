@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jregen.cli.reading.numbers import is_number, is_text
+from jregen.cli.reading.numbers import is_entry, is_number, is_text
 
 SPACE = " "
 # The unit separator, which no text holds, makes each line one cell.
@@ -69,14 +69,14 @@ def _try(lines: list[str], delimiter: str) -> _Trial:
     cells = [cell for row in usual for cell in row[:20] if cell]
     # Rows of another width count for half: they are split, and may be the ones at fault.
     agreement = (len(usual) + len(rows)) / (2 * len(lines))
-    return _Trial(agreement, sum(map(is_number, cells)) / max(len(cells), 1), usual)
+    return _Trial(agreement, sum(map(is_entry, cells)) / max(len(cells), 1), usual)
 
 
 def _has_columns(space: _Trial, lines: list[str]) -> bool:
     """Whether spaces separate cells, and are not just part of labels such as "light rain"."""
     if space.numeric > 0.5 or all('" "' in re.sub(r"\s+", " ", line) for line in lines[-2:]):
         return True
-    varied = len({tuple(row) for row in space.rows}) == len(space.rows)
+    varied = len(set(lines)) == len(lines)
     named = any(
         len(row) == len(space.rows[0]) and all(map(is_text, row)) and lines.count(line) == 1
         for line in lines[:3]

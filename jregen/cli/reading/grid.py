@@ -1,6 +1,5 @@
 """Finding a square of numbers, and the names of its states, among a file's cells."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,10 @@ from jaxtyping import Float
 
 from jregen.cli.limits import MOST_STATES
 from jregen.cli.reading.labels import spelled
-from jregen.cli.reading.numbers import is_fractional, is_number, is_text
+from jregen.cli.reading.numbers import FRACTION, is_entry, is_fractional, is_text
 from jregen.cli.reading.source import Source, listed
 from jregen.cli.reading.table import Column, Table, decimal_mark
 from jregen.cli.reading.text import Row, Text, width_of
-
-_FRACTION = re.compile(r"(-?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 
 
 class Grid(NamedTuple):
@@ -76,7 +73,7 @@ def _split_header(text: Text, rows: list[Row]) -> tuple[Row | None, list[Row]]:
         raise text.source.error("there are no rows of numbers.")
     width = width_of(rows)
     filled = max(len(row.filled) for row in rows)
-    named = above and (line or len(above[-1].filled) >= max(filled - 1, min(filled, 2)))
+    named = above and (line or len(above[-1].filled) >= min(filled, len(rows)))
     header = above.pop() if named else None
     if header and not line and (len(header.filled) > filled + 1 or _opens_with_numbering(rows)):
         above, header = [*above, header], None
@@ -93,14 +90,10 @@ def _split_header(text: Text, rows: list[Row]) -> tuple[Row | None, list[Row]]:
     return header, rows
 
 
-def _is_entry(cell: str) -> bool:
-    return is_number(cell) or bool(_FRACTION.fullmatch(cell))
-
-
 def _is_wording(row: Row, width: int) -> bool:
     """Whether a row is a title, or names that do not look like numbers."""
-    words = [cell for cell in row.filled if is_text(cell) and not _is_entry(cell)]
-    if not any(map(_is_entry, row.filled)):
+    words = [cell for cell in row.filled if is_text(cell) and not is_entry(cell)]
+    if not any(map(is_entry, row.filled)):
         return bool(words)
     sparse = len(row.filled) < width - 1 or len(row.cells) > width + 1
     return bool(words) and ((sparse and row.filled[0] == words[0]) or 2 * len(words) > width + 1)
@@ -108,13 +101,13 @@ def _is_wording(row: Row, width: int) -> bool:
 
 def _could_be_names(cells: list[str]) -> bool:
     names = [spelled(cell) for cell in cells]
-    measured = any(is_fractional(name) or _FRACTION.fullmatch(name) for name in names)
+    measured = any(is_fractional(name) or FRACTION.fullmatch(name) for name in names)
     return all(names) and len(set(names)) == len(names) and not measured
 
 
 def _opens_with_numbering(rows: list[Row]) -> bool:
     """Whether names follow what looked like names, so that the first were a title."""
-    numbers = sum(map(_is_entry, rows[-1].cells))
+    numbers = sum(map(is_entry, rows[-1].cells))
     return len(rows) == numbers + 1 and _could_be_names(rows[0].filled)
 
 
@@ -124,7 +117,7 @@ def _text_columns(text: Text, rows: list[Row], kept: list[int]) -> tuple[int | N
     worded = [
         index
         for index in kept
-        if not any(_is_entry(row.cells[index]) for row in body)
+        if not any(is_entry(row.cells[index]) for row in body)
         and not (len(rows) == len(kept) and is_fractional(rows[0].cells[index]))
     ]
     distinct = [i for i in worded if _could_be_names([row.cells[i] for row in body])]
@@ -146,10 +139,13 @@ def _opens_with_names(rows: list[Row], kept: list[int]) -> bool:
     down = [row.cells[kept[0]] for row in rows[1:]]
     if not (_could_be_names(across) and _could_be_names(down)):
         return False
-    if not _is_entry(corner):
+    if not is_entry(corner):
         return True
-    matched = set(map(spelled, across)) == set(map(spelled, down))
-    return matched and spelled(corner) == "0" and len(rows) > 3
+    names = set(map(spelled, across))
+    total = sum(int(name) for name in names if name.isdigit())
+    inside = any(is_fractional(row.cells[index]) for row in rows[1:] for index in kept[1:])
+    is_row = total in (1, 100) or corner.startswith(("-", "−"))
+    return names == set(map(spelled, down)) and inside and not is_row
 
 
 def _column_names(text: Text, header: Row, kept: list[int]) -> list[str]:
@@ -178,7 +174,7 @@ def _parse(text: Text, rows: list[Row], kept: list[int]) -> Float[np.ndarray, "r
     table = Table(text.source, columns, lines, decimal)
     numbers = np.stack([table.parsed(column) for column in columns], axis=1)
     for row, index in np.argwhere(~np.isfinite(numbers)).tolist():
-        fraction = _FRACTION.fullmatch(rows[row].cells[kept[index]])
+        fraction = FRACTION.fullmatch(rows[row].cells[kept[index]])
         if fraction is None:
             raise table.not_a_number(columns[index], row, "Write 0 for a move that cannot happen.")
         numbers[row, index] = int(fraction[1]) / int(fraction[2])

@@ -16,6 +16,7 @@ _PADDING = _SPACES + '\t"'
 _GROUPING = {".": ",'’" + _SPACES, ",": ".'’" + _SPACES}
 _MISSING = re.compile(rf"(?i:|na|n/a|<na>|null|[-+]?(?:nan|inf|infinity))|{SPREADSHEET_ERROR}")
 _TRIAL_ROWS = 1000
+FRACTION = re.compile(r"(-?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 
 
 def _pattern(decimal: str) -> str:
@@ -30,6 +31,11 @@ _NUMBER = re.compile(rf"{_pattern('.')}|{_pattern(',')}|(?i:true|false)")
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
     return bool(_NUMBER.fullmatch(cell)) and not cell.endswith(",")
+
+
+def is_entry(cell: str) -> bool:
+    """Whether the cell may be in a matrix, where 1/3 is a number too."""
+    return is_number(cell) or bool(FRACTION.fullmatch(cell))
 
 
 def is_fractional(cell: str) -> bool:

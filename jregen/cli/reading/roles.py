@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jregen.cli.reading.labels import spelled
 from jregen.cli.reading.numbers import is_fractional, is_number, is_text
 from jregen.cli.reading.source import listed, quoted
 from jregen.cli.reading.table import Column, Table
@@ -99,7 +100,7 @@ def _holds_numbers(column: Column) -> bool:
 
 def _holds_labels(column: Column, *, alone: bool) -> bool:
     if column.key in ("state", "states", "label", "labels"):
-        return not any(is_fractional(cell) and not cell.endswith(".0") for cell in _sample(column))
+        return not any(is_fractional(spelled(cell)) for cell in _sample(column))
     cells = _sample(column)
     words = [cell for cell in cells if is_text(cell)]
     if alone and len(words) == len(cells):

@@ -1,0 +1,133 @@
+"""Results that are averages over cycles. Their intervals come from independent replications."""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jregen._compile import compiled, keeping_precision
+from jregen.results.base import AbstractResult, raise_faults, report
+from jregen.results.status import FAULTS, Status, first_status, flag
+
+FEWEST_HITS = 10
+CYCLES_PER_CHAIN = 10
+
+Numbers = Float[Array, "*chain_and_column"]
+
+
+class AbstractCycleResult(AbstractResult):
+    """A result with one `value` per chain, and per column if the rewards are vectors."""
+
+    @abc.abstractmethod
+    def _pooled(self) -> Self:
+        """The result of all the chains on the leading axis, which must be the only one."""
+
+    @property
+    @abc.abstractmethod
+    def _batch_rank(self) -> int: ...
+
+    def pool(self) -> Self:
+        """Combine the independent chains on the leading axis, weighting each by its cycles."""
+        if self._batch_rank == 0:
+            raise ValueError("This is one result, with no axis of chains to pool.")
+        raise_faults(self)
+        pooled = keeping_precision(self, lambda: pool_quietly(self))
+        report(pooled)
+        return pooled
+
+    def _axes(self) -> list[str]:
+        return ["chain"] * self._batch_rank + ["column"]
+
+
+class CycleMean(AbstractCycleResult):
+    """An estimate of the mean of some quantity of one cycle.
+
+    Attributes:
+        value: The estimate; NaN if there is no complete cycle, or for bad input under `jit`.
+        cycles: The number of complete cycles.
+        status: A `Status` code.
+    """
+
+    value: Numbers
+    cycles: Float[Array, "*chain"]
+    status: Int[Array, "*chain_and_column"]
+    _hits: Float[Array, "*chain"]  # the pieces that a chance rests on; infinite for other means
+    _flags: Int[Array, "*chain_and_column"]
+
+    @property
+    def _batch_rank(self) -> int:
+        return self.cycles.ndim
+
+    def _pooled(self) -> "CycleMean":
+        cycles = self.cycles.reshape(-1, *[1] * (self.value.ndim - 1))
+        total = jnp.where(cycles > 0, self.value * cycles, 0).sum(0)
+        flags = jax.lax.reduce(self._flags, jnp.int32(0), jax.lax.bitwise_or, (0,))
+        flags |= flag(Status.STARTUP_BIAS, bias_could_show(self.cycles, self.cycles.mean()))
+        return cycle_mean(total, self.cycles.sum(), flags, self._hits.sum())
+
+
+class Hitting(AbstractCycleResult):
+    """An estimate of the expected reward from a regeneration until a set is hit.
+
+    Attributes:
+        value: The ratio ξ / γ. It is infinite if the set was never hit.
+        reward: ξ, the mean reward of a cycle up to the hit or to its end.
+        chance: γ, the chance that a cycle hits the set.
+        status: A `Status` code.
+    """
+
+    value: Numbers
+    reward: CycleMean
+    chance: CycleMean
+    status: Int[Array, "*chain_and_column"]
+
+    @property
+    def cycles(self) -> Float[Array, "*chain"]:
+        """The number of complete cycles."""
+        return self.chance.cycles
+
+    @property
+    def _batch_rank(self) -> int:
+        return self.cycles.ndim
+
+    def _pooled(self) -> "Hitting":
+        return hitting(self.reward._pooled(), self.chance._pooled())
+
+
+def cycle_mean(
+    total: Float[Array, "*column"],
+    cycles: Float[Array, ""],
+    flags: Int[Array, "*column"],
+    hits: Float[Array, ""] | None = None,
+) -> CycleMean:
+    """The result of one chain or one pool."""
+    hits = jnp.full_like(cycles, jnp.inf) if hits is None else hits
+    flags |= flag(Status.BAD_VALUES, (flags & FAULTS == 0) & ~jnp.isfinite(total))
+    status = first_status(flags | flag(Status.FEW_HITS, hits < FEWEST_HITS))
+    value = jnp.where(flags & FAULTS != 0, jnp.nan, total / cycles)
+    return CycleMean(value, cycles, status, hits, flags)
+
+
+def hitting(reward: CycleMean, chance: CycleMean) -> Hitting:
+    """The ratio for one chain or one pool."""
+    flags = reward._flags | chance._flags | flag(Status.FEW_HITS, chance._hits < FEWEST_HITS)
+    return Hitting(reward.value / chance.value, reward, chance, first_status(flags))
+
+
+def bias_could_show(counts: Float[Array, " chain"], cycles: Float[Array, "..."]) -> Bool[Array, ""]:
+    """Whether chains with these counts of cycles, each worth `cycles`, are too many for their size.
+
+    Unless the count is fixed, each has a bias of about one cycle, which pooling does not shrink.
+    """
+    return (counts != counts[0]).any() & (cycles < CYCLES_PER_CHAIN * len(counts))
+
+
+@compiled
+def pool_quietly(result: AbstractCycleResult) -> AbstractCycleResult:
+    """`pool` without its errors and warnings."""
+    pool = type(result)._pooled
+    for _ in range(result._batch_rank - 1):
+        pool = jax.vmap(pool, in_axes=1)
+    return pool(result)

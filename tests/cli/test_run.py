@@ -1,0 +1,169 @@
+import importlib.metadata
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jregen
+from jregen.cli import run
+from jregen.cli.catalog import MODELS
+from jregen.cli.comparison import variance_ratio
+from jregen.cli.parser import make_parser
+
+COINS = "run two-state --flip 0.2 --chains 3 --p 0.6 --seed 7"
+NUMBERS = ("mean", "low", "high", "tavc", "mcse", "ess")
+
+
+def numbers(result):
+    return np.array([[record[key] for key in NUMBERS] for record in result["estimates"]])
+
+
+def parsed(line):
+    options = make_parser().parse_args(line.split())
+    run.settle(options)
+    return options, run.build_model(options)
+
+
+def test_help_imports_nothing_heavy_and_suits_an_ascii_terminal():
+    script = """if True:
+        import sys
+        from jregen.cli import main
+        from jregen.cli.catalog import MODELS
+        lines = [[], ["run"], ["analyze"], ["chain"], *(["run", name] for name in MODELS)]
+        assert all(main([*line, "--help"]) == 0 for line in lines)
+        assert not {"jax", "numpy", "pyarrow"} & set(sys.modules)
+    """
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment, capture_output=True)
+
+
+def test_the_module_is_the_command():
+    shown = subprocess.check_output([sys.executable, "-m", "jregen", "--version"], text=True)
+    assert shown == f"jregen {importlib.metadata.version('jregen')}\n"
+
+
+def test_every_model_is_offered():
+    built = {type(parsed(f"run {name}")[1]).__name__ for name in MODELS}
+    assert set(jregen.models.__all__) - built == {"MultiStep", "SemiMarkov", "Thinned"}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_column_has_a_name(name):
+    _, model = parsed(f"run {name}")
+    for names, observe in MODELS[name].observables.values():
+        shapes = jax.eval_shape(
+            lambda key, f=observe or model.observe: f(model.position(model.init(key))),
+            jax.random.key(0),
+        )
+        assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("line", "methods"),
+    [
+        ("pump", ["derandomized"]),
+        ("pump --atoms 8 --compare", ["multi-atom (atoms 8)", "standard (atom 4)"]),
+        ("pump --method standard --compare", ["standard", "derandomized"]),
+        ("autoregressive2 --p 0.5", ["rerandomized (p 0.5, lag 2)"]),
+        ("ehrenfest --method permuted --atom 1", ["permuted (atom 1, second atom 4)"]),
+        ("ehrenfest --method batch-means --steps 1e4", ["batch-means (batch size 100)"]),
+    ],
+)
+def test_the_method_suits_the_model(line, methods):
+    options, model = parsed(f"run {line}")
+    choices = run.choose_methods(options, model.traits())
+    assert list(map(str, choices)) == methods
+    for choice in choices:
+        assert type(choice.build()).__name__.lower() == choice.method.replace("-", "")
+
+
+def test_the_defaults_give_the_exact_answers_and_the_gain(command):
+    result = command.json("run two-state --flip 0.2 --compare")
+    (record,) = result["estimates"]
+    assert result["warnings"] == result["notes"] == []
+    assert record["mean"] == pytest.approx(0.5, abs=5 * record["mcse"])
+    assert record["tavc"] == pytest.approx(1, abs=5 * (1.02273 / result["draws"]) ** 0.5)
+    assert result["rate"] == pytest.approx(0.4, abs=0.002)
+    assert record["gain"] == pytest.approx(3.75 / 1.02273, abs=5 * record["gain_error"])
+    assert record["gain_error"] < 0.3
+
+
+def test_the_gain_has_the_error_of_a_ratio_of_independent_variances():
+    first, second = np.random.default_rng(0).normal(size=(2, 100_000))
+    ratio, error = variance_ratio(3e-100 * first, 1e-100 * second)
+    assert error == pytest.approx(9 * (4 / 100_000) ** 0.5, rel=0.06)
+    assert ratio == pytest.approx(9, abs=5 * error)
+
+
+def test_a_saved_run_reads_back_with_its_coins(command):
+    ran = command.json(f"{COINS} --steps 200 --burn-in 5 --level 0.9 --save paths.npz")
+    back = command.json("analyze paths.npz")
+    np.testing.assert_allclose(numbers(back), numbers(ran), rtol=1e-10)
+    assert (back["chains"], back["p"], back["regenerations"]) == (
+        3,
+        0.6,
+        pytest.approx(ran["regenerations"]),
+    )
+    assert not np.allclose(numbers(command.json("analyze paths.npz --seed 8")), numbers(ran))
+
+    arrays = dict(np.load("paths.npz", allow_pickle=False))
+    np.savez("twin.npz", **arrays)
+    assert "not independent" in command.error("analyze paths.npz twin.npz")
+    np.savez("newer.npz", **arrays | {"jregen_paths_format": 2})
+    assert "its format is 2" in command.error("analyze newer.npz")
+    np.savez("broken.npz", **arrays | {"weights": arrays["weights"][:2]})
+    assert "damaged" in command.error("analyze broken.npz")
+
+
+def test_a_checkpoint_extends_to_the_unbroken_run(command):
+    command.json(f"{COINS} --steps 100 --checkpoint run.ckpt")
+    extended = command.json(f"{COINS} --steps 500 --checkpoint run.ckpt")
+    assert extended == command.json(f"{COINS} --steps 500")
+    before = Path("run.ckpt").read_bytes()
+    assert "run.ckpt" in command.error(f"{COINS} --seed 8 --checkpoint run.ckpt")
+    assert Path("run.ckpt").read_bytes() == before
+
+
+def test_a_target_is_met_or_the_cap_is_reported(command):
+    (record,) = command.json(f"{COINS} --half-width 0.01")["estimates"]
+    assert 0.009 < record["high"] - record["mean"] <= 0.01
+    outcome = command(f"{COINS} --relative 1e-6 --max-steps 1000")
+    assert "3,000 draws" in outcome.out
+    assert "Raise --max-steps" in outcome.err
+
+
+def test_whole_cycles_remove_the_bias_of_short_chains(command):
+    result = command.json("run waiting-times --load 0.8 --chains 2e4 --steps 50 --whole-cycles")
+    (record,) = result["estimates"]
+    assert record["mean"] == pytest.approx(4, abs=5 * record["mcse"])
+    assert record["mcse"] < 0.06
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required: COMMAND"),
+        ("run pomp", "invalid choice"),
+        ("run pump --flip 0.1", "unrecognized"),
+        ("run pump --steps 1.5", "whole number"),
+        ("run pump --chains 0", "whole number"),
+        ("run two-state --flip 2", "flip must be"),
+        ("run two-state --flip nan", "not a number"),
+        ("run pump --half-width 0.1 --steps 10", "--max-steps"),
+        ("run pump --half-width 0.1 --method batch-means", "--batch-size"),
+        ("run pump --max-steps 10", "--max-steps needs"),
+        ("run pump --compare --chains 2", "at least 30"),
+        ("run pump --whole-cycles --save x.npz", "equal length"),
+        ("run pump --processes 2", "all of coordinator"),
+        ("run pump --steps 1e12 --save x.npz", "GB"),
+        ("run ehrenfest --size 2000 --chains 1e9", "GB"),
+        ("run autoregressive2 --method multi-atom", "one-step"),
+    ],
+)
+def test_errors(command, line, message):
+    assert message in command.error(line)
+    assert not list(Path().iterdir())
