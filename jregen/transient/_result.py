@@ -1,0 +1,107 @@
+"""From independent replications to a mean with its error bar."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jregen._checks import is_traced
+from jregen._compile import compiled, under_transformation
+from jregen.results.base import AbstractResult
+from jregen.results.status import FAULTS, Status, first_status, flag
+from jregen.results.student import critical_value
+from jregen.transient._total import Totals
+
+Numbers = Float[Array, "*column"]
+
+_FEWEST_EFFECTIVE = 10
+_CONTROL_ERRORS = 6
+
+
+class HorizonEstimate(AbstractResult):
+    """A finite-horizon expectation with its error bar, per column if the values are vectors.
+
+    Attributes:
+        mean: The estimate.
+        mcse: Its standard error. It is infinite if all replications gave the same result.
+        variance: The variance of one replication.
+        draws: The mean number of states that a replication visited; a coupling visits pairs.
+        unfinished: How many replications were cut off by `max_steps`. They still count.
+        status: A `Status` code.
+        replications: How many there were.
+    """
+
+    mean: Numbers
+    mcse: Numbers
+    variance: Numbers
+    draws: Float[Array, ""]
+    unfinished: Int[Array, ""]
+    status: Int[Array, "*column"]
+    replications: int = eqx.field(static=True)
+
+    def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
+        """The confidence interval (low, high): mean ± t × mcse."""
+        xp = jnp if under_transformation((self, level)) else np
+        mean, freedom = xp.asarray(self.mean), xp.asarray(self.replications - 1, self.mean.dtype)
+        reach = critical_value(freedom, level) * xp.asarray(self.mcse)
+        return mean - reach, mean + reach
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return eqx.tree_pformat(self)
+        mean = np.array2string(np.asarray(self.mean), precision=6)
+        mcse = np.array2string(np.asarray(self.mcse), formatter={"float": "{:.3g}".format})
+        title = f"{mean} with standard error {mcse}, from {self.replications:,} replications"
+        return "\n".join(filter(None, [title, self.message()]))
+
+    def _axes(self) -> list[str]:
+        return ["run"] * self.draws.ndim + ["column"]
+
+
+class _Sample(NamedTuple):
+    mean: Numbers
+    deviation: Numbers
+    effective: Numbers  # (Σ d²)² / Σ d⁴: about how many replications carry the variance
+
+
+@compiled
+def summarise(totals: Totals, offset: Float[ArrayLike, "*column"]) -> HorizonEstimate:
+    """Average the replications, add the part that is known exactly, and judge the result."""
+    count = len(totals.sums)
+    sums = totals.sums.reshape(count, 2, *jnp.shape(offset))
+    result, control = _describe(sums[:, 0]), _describe(sums[:, 1])
+    rounding = 100 * jnp.finfo(sums.dtype).eps * jnp.abs(offset) * totals.draws.mean()
+    allowed = _CONTROL_ERRORS * control.deviation / count**0.5 + rounding
+    contradicted = (control.effective >= 2 * _FEWEST_EFFECTIVE) & (abs(control.mean) > allowed)
+    flags = (
+        jax.lax.reduce(totals.flags, jnp.int32(0), jax.lax.bitwise_or, (0,))
+        | flag(Status.FEW_REPLICATIONS, result.effective < _FEWEST_EFFECTIVE)
+        | flag(Status.WRONG_MEAN, contradicted)
+    )
+
+    def known(number: Array) -> Array:
+        return jnp.where(flags & FAULTS != 0, jnp.nan, number)
+
+    return HorizonEstimate(
+        mean=known(offset + result.mean),
+        mcse=known(jnp.where(result.effective > 0, result.deviation / count**0.5, jnp.inf)),
+        variance=known(result.deviation**2),
+        draws=totals.draws.mean(),
+        unfinished=jnp.sum(totals.flags & flag(Status.UNFINISHED_CYCLE, True) != 0),
+        status=first_status(flags),
+        replications=count,
+    )
+
+
+def _describe(sample: Float[Array, "replication *column"]) -> _Sample:
+    # Differences from one replication keep a constant exact, and scaling keeps d⁴ in range.
+    gaps = sample - sample[0]
+    shift = gaps.mean(0)
+    unit = jnp.abs(gaps - shift).max(0)
+    squares = ((gaps - shift) / jnp.where(unit > 0, unit, 1)) ** 2
+    effective = squares.sum(0) ** 2 / jnp.maximum((squares**2).sum(0), 1)
+    deviation = unit * jnp.sqrt(squares.sum(0) / (len(sample) - 1))
+    return _Sample(sample[0] + shift, deviation, effective)

@@ -1,0 +1,86 @@
+"""The variance of the finite-horizon estimators, on the customers found in an M/M/1 queue.
+
+Cycles start from φ, the law after an empty queue, and so does each replication. Classical
+regeneration follows each visit to the empty queue. Accelerated regeneration keeps those and adds
+all others that φ allows (Andradóttir, Calvin and Glynn 1995, section 8).
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _queue_chain import customers_found
+from _style import legend_above, series, subplots
+
+import jregen
+from jregen import transient
+
+VALUE, COST = "value", "cumulative cost"
+Estimator = Callable[..., transient.HorizonEstimate]
+
+
+def estimators(chain: jregen.FiniteChain) -> dict[tuple[str, str], Estimator]:
+    """Each estimator by what it estimates and its name."""
+    accelerated = chain.row_minorization(0)
+    classical = chain.minorization(accelerated.phi, lam=chain.indicator([0]))
+    schemes = {"classical": classical, "accelerated": accelerated}
+    models = {name: chain.model(None, one, start=one) for name, one in schemes.items()}
+    plain = functools.partial(transient.plain, models["classical"])
+    found: dict[tuple[str, str], Estimator] = {
+        (VALUE, "plain"): plain,
+        (COST, "plain"): functools.partial(plain, cumulative=True),
+    }
+    for name, model in models.items():
+        coupled = functools.partial(
+            transient.coupling, model, mean=chain.mean(), stationary=chain.model()
+        )
+        found[VALUE, name] = functools.partial(coupled, derandomized=False)
+        found[COST, name] = functools.partial(
+            transient.cumulative_cost, model, mean=chain.mean(), from_phi=True
+        )
+    found[VALUE, "accelerated, derandomized"] = coupled
+    return found
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    chain, rows = customers_found(options.load, options.states), []
+    cases = [(*item, steps) for item in estimators(chain).items() for steps in options.horizons]
+    for (quantity, name), estimator, steps in progress(cases, "finite horizons"):
+        key = jax.random.fold_in(jax.random.key(options.seed), steps)
+        result = estimator(key=key, steps=steps, replications=options.replications)
+        start = chain.row_minorization(0)
+        numbers = {
+            "exact": chain.expectation(None, steps, start, cumulative=quantity == COST),
+            "estimate": float(result.mean),
+            "error": float(result.mcse),
+            "variance": float(result.variance),
+            "draws": float(result.draws),
+        }
+        rows.append({"quantity": quantity, "estimator": name, "steps": steps, **numbers})
+    return {"finite_horizons": rows}
+
+
+def draw(table: Table) -> Figure:
+    figure, panels = subplots(1, 2, height=2.7)
+    titles = {VALUE: "(a) E $f(X_n)$, by coupling", COST: "(b) Cumulative cost, by the identity"}
+    for axes, (quantity, title) in zip(panels, titles.items(), strict=True):
+        for index, (name, rows) in enumerate(table.where(quantity=quantity).groups("estimator")):
+            axes.plot(rows["steps"], rows["variance"], label=name, **series(index))
+        axes.set(xscale="log", yscale="log", xlabel="horizon $n$", title=title)
+        axes.set(ylabel="variance of one replication")
+    legend_above(figure)
+    return figure
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--replications", type=count, help="for each estimator and horizon")
+    horizons = [1, 2, 4, 8, 16, 32, 64, 128]
+    full = {"replications": 400_000, "load": 0.6, "states": 16, "horizons": horizons}
+    options = parse(parser, argv, full=full, quick={"replications": 40_000, "horizons": [4, 32]})
+    publish(options, measure, {"finite_horizons": draw})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Bias and completion time of many short chains, on waiting times in the M/M/1 queue.
+
+Chains that are cut at a fixed step are compared with chains that run whole cycles, under classical
+and accelerated regeneration (Andradóttir, Calvin and Glynn 1995, section 3).
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _queue_chain import customers_found
+from _replications import mean_and_error
+from _style import GUIDE, legend_above, series, subplots
+
+import jregen
+
+CUT = "cut at a fixed step"
+SCHEMES = {"whole cycles, classical": False, "whole cycles, accelerated": True}
+FEWEST_GROUPS = 10
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    rows = []
+    cases = [(scheme, steps) for scheme in (CUT, *SCHEMES) for steps in options.lengths]
+    for scheme, steps in progress(cases, "short chains"):
+        model = jregen.models.WaitingTimes(options.load, accelerated=SCHEMES.get(scheme, True))
+        key = jax.random.fold_in(jax.random.key(options.seed), steps)
+        runs = jregen.simulate(
+            model, key=key, steps=steps, chains=options.chains, whole_cycles=scheme != CUT
+        )
+        with warnings.catch_warnings():  # The status goes in the table.
+            warnings.simplefilter("ignore", jregen.ReliabilityWarning)
+            pooled = runs.pool()
+        case = {"scheme": scheme, "steps": steps, "status": jregen.Status(int(pooled.status)).name}
+        limit = exact_cut_mean(options.load, steps) if scheme == CUT else float(model.mean)
+        estimate = float(pooled.mean), float(pooled.mcse)
+        rows.append(_row(case, "mean", options.chains, estimate, limit))
+        if scheme != CUT and steps == options.steps:
+            rows += completion_rows(case, np.asarray(runs.draws))
+    return {"short_chains": rows}
+
+
+def exact_cut_mean(load: float, steps: int) -> float:
+    """The expected average of the waits of the `steps` customers after one who does not wait."""
+    chain = customers_found(load, steps + 2)
+    return chain.expectation(None, steps, 0, cumulative=True) / steps
+
+
+def completion_rows(case: dict[str, Any], draws: np.ndarray) -> list[dict[str, Any]]:
+    """The mean length of the longest chain in a group, for groups of 1, 10, 100, … chains."""
+    rows, size = [], 1
+    while (groups := len(draws) // size) >= FEWEST_GROUPS:
+        longest = draws[: groups * size].reshape(groups, size).max(axis=1)
+        rows.append(_row(case, "completion", size, mean_and_error(longest), np.nan))
+        size *= 10
+    return rows
+
+
+def _row(
+    case: dict[str, Any], quantity: str, chains: int, estimate: tuple[float, float], exact: float
+) -> dict[str, Any]:
+    numbers = {"value": estimate[0], "error": estimate[1], "exact": exact}
+    return {"quantity": quantity, **case, "chains": chains, **numbers}
+
+
+def draw(table: Table) -> Figure:
+    figure, (bias, completion) = subplots(1, 2, height=2.7)
+    means = table.where(quantity="mean")
+    truth = means.where(scheme=next(iter(SCHEMES)))["exact"][0]
+    bias.axhline(0, **GUIDE)
+    for index, scheme in enumerate(SCHEMES):
+        rows = means.where(scheme=scheme)
+        apart = rows["steps"] * 1.05 ** (2 * index - 1)
+        style = series(index, line=False)
+        bias.errorbar(apart, rows["value"] - truth, 1.96 * rows["error"], **style)
+        rows = table.where(quantity="completion", scheme=scheme)
+        completion.errorbar(
+            rows["chains"], rows["value"], 1.96 * rows["error"], label=scheme, **series(index)
+        )
+    cut = means.where(scheme=CUT)
+    bias.plot(cut["steps"], cut["value"] - truth, label=CUT, **series(2, line=False))
+    bias.plot(cut["steps"], cut["exact"] - truth, label="cut, exact", **series(2, marker=False))
+    bias.set(xscale="log", xlabel="steps per chain", ylabel=f"pooled mean − {truth:g}")
+    bias.set_title(f"(a) Bias of {cut['chains'][0]:,.0f} chains")
+    completion.axhline(rows["steps"][0], **GUIDE)
+    completion.set(xscale="log", xlabel="chains run side by side", ylim=(0, None))
+    completion.set(ylabel="mean length of the longest chain")
+    completion.set_title(f"(b) Completion time for {rows['steps'][0]:.0f} steps")
+    legend_above(figure)
+    return figure
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--chains", type=count, help="chains in each pool")
+    full = {"chains": 200_000, "load": 0.8, "steps": 100, "lengths": [10, 30, 100, 300, 1000]}
+    options = parse(parser, argv, full=full, quick={"lengths": [100]})
+    publish(options, measure, {"short_chains": draw})
+
+
+if __name__ == "__main__":
+    main()
