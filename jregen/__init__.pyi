@@ -1,10 +1,14 @@
+from . import diagnostics as diagnostics
 from . import finite as finite
+from . import mcmc as mcmc
 from . import methods as methods
 from . import models as models
+from . import permutation as permutation
 from . import plots as plots
 from . import random as random
 from . import runtime as runtime
 from . import theory as theory
+from . import transient as transient
 from . import weights as weights
 from .chain import AbstractChain as AbstractChain
 from .chain import Chain as Chain

@@ -32,7 +32,7 @@ def measure(options: Options) -> dict[str, Rows]:
     # The first chain forgets its start so fast that longer lags are lost in rounding.
     chains = {
         "Four states": (jregen.FiniteChain(FOUR_STATES), min(options.lags, 16)),
-        "Birth–death": (BirthDeath(0.3, 0.4, size=6).chain, options.lags),
+        "Birth–death": (BirthDeath(0.25, 0.4, size=6).chain, options.lags),
         "Inventory": (Inventory().chain, options.lags),
     }
     rows = []

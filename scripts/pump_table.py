@@ -103,7 +103,7 @@ def draw(table: Table) -> Figure:
     relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="(b) against the standard estimator")
     cost.plot(p, table["seconds"] / table["simulation_seconds"], **ours)
     cost.plot(p, table["published_seconds"] / PUBLISHED_SIMULATION_SECONDS, **theirs)
-    cost.set(ylabel="estimation time / simulation time", yscale="log", title="(c) cost")
+    cost.set(ylabel="time over that of simulating", yscale="log", title="(c) cost of estimating")
     for axes in figure.axes:
         axes.set(xlabel="rerandomization $p$", xticks=p)
     legend_above(figure)

@@ -73,7 +73,11 @@ def draw(table: Table) -> Figure:
     for index, name in enumerate(("derandomized", "returns", "standard", "ratio")):
         rows, axes = table.where(estimator=name), right if name == "ratio" else left
         points = series(index, line=False)
-        axes.plot(places[1:], rows["exact"][1:], **series(index, marker=False))
+        axes.plot(
+            places,
+            np.where(rows["exact"] > 1e-15, rows["exact"], np.nan),
+            **series(index, marker=False),
+        )
         axes.plot(places + 0.16, rows["published"], markerfacecolor="white", **points)
         label = None if name == "ratio" else name
         axes.errorbar(places, rows["measured"], rows["error"], label=label, **points)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import circulant
 
 import jregen
 from jregen.chain import take_step
 from jregen.finite import ContinuousChain, FiniteChain
 from jregen.finite._alias import AliasTable
-from jregen.models import BirthDeath, CircleWalk, Ehrenfest, Inventory, LazyWalk
+from jregen.models import BirthDeath, CircleWalk, Ehrenfest, Inventory, LazyWalk, MultiStep
 
 FOUR = [[0.55, 0.2, 0.15, 0.1], [0.1, 0.5, 0.3, 0.1], [0.2, 0.1, 0.4, 0.3], [0.3, 0.25, 0.05, 0.4]]
 VALUES = [0, 3, 1, 7]
@@ -94,7 +95,7 @@ def test_each_model_moves_as_its_matrix_says(model, phi):
         Ehrenfest(7),
         BirthDeath([1, 0.7, 1e-12, 0], [0, 0.3, 1 - 1e-12, 1]),
         Inventory(0, 9, [0, 0.1, 0.2, 0.7, 0]),
-        FiniteChain([[0, 0.1, 0.9], [1 / 3, 1 / 3, 1 / 3], [1, 1e-12, 0]]),
+        FiniteChain([[0, 0.1, 0.9], [1 / 3, 1 / 3, 1 / 3], [1 - 1e-12, 1e-12, 0]]),
     ],
 )
 def test_extreme_noise_in_float32_makes_the_possible_moves_and_no_others(model):
@@ -116,15 +117,29 @@ def test_circle_walk_weights_split_off_the_uniform_law():
     assert_allclose(CircleWalk(100).tavc, 1 / 12)
 
 
-def test_circle_walk_over_a_traced_scale():
-    def run(scale):
-        return jregen.simulate(CircleWalk(scale), key=jax.random.key(0), steps=20_000, chains=64)
+def test_circle_walk_tavc_is_that_of_its_steps_on_a_fine_grid():
+    model = CircleWalk(0.07)
+    new, _, _ = moves_from(model, np.zeros(3), *even_noise(100_000))
+    row = np.bincount(np.round(400 * np.asarray(new[0])).astype(int) % 400) / 100_000
+    assert_allclose(FiniteChain(circulant(row)).tavc(np.arange(400) / 400), model.tavc, rtol=1e-3)
 
-    runs = jax.vmap(run)(jnp.array([0.1, 0.3, -1]))
-    assert runs.reliable.all(axis=1).tolist() == [True, True, False]
-    for scale, means, tavcs in zip((0.1, 0.3), runs.mean, runs.tavc, strict=False):
-        assert_mean(means, 0.5)
-        assert_mean(tavcs, CircleWalk(scale).tavc)
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        CircleWalk,
+        lambda x: BirthDeath(x, 0.5, size=3),
+        lambda x: Inventory(0, 3, jnp.stack([1 - x, x])),
+    ],
+)
+def test_traced_parameters(build):
+    def move(x):
+        model = build(x)
+        return model.valid(), model.step(jnp.int32(1), model.noise(Fixed(0.25, [])))[0]
+
+    valid, new = jax.jit(jax.vmap(move))(np.array([0.1, 0.4, -1]))
+    assert valid.tolist() == [True, True, False]
+    assert new[0] != new[1]
 
 
 def test_a_chain_is_a_model_whose_atoms_are_indices_and_whose_values_are_labels():
@@ -165,15 +180,31 @@ def test_eta2_agrees_with_simulation():
             assert_eta2(runs, chain.estimator_variance(VALUES, found, p))
 
 
-@pytest.mark.parametrize("conversion", [False, True])
-def test_continuous_time_agrees_with_simulation(conversion):
+def test_eta2_over_three_steps_agrees_with_simulation():
+    chain, f = BirthDeath(0.25, 0.35, size=4).chain, [0, 1, 2, 6]
+    found = chain.best_minorization(lag=3)
+    model = MultiStep(chain.model(f), found.weight, found.lag)
+    methods = {0: jregen.Derandomized(lag=3), 1: jregen.Standard(lag=3)}
+    results = jregen.simulate(model, methods, key=jax.random.key(3), steps=6000, chains=8192)
+    for p, runs in results.items():
+        assert_mean(runs.rate, found.rate)
+        assert_eta2(runs, chain.estimator_variance(f, found, p))
+
+
+def test_continuous_time_agrees_with_simulation():
     rates = np.array([[3], [2], [1], [0.7]]) * (FOUR - np.diag(np.diag(FOUR)))
     chain = ContinuousChain(rates - np.diag(rates.sum(axis=1)))
     best = chain.jumps.best_minorization()
-    model = chain.model(VALUES, best, conversion=conversion)
-    runs = jregen.simulate(model, key=jax.random.key(2), steps=4000, chains=4096)
-    pooled = runs.pool()
-    assert abs(pooled.mean - chain.mean(VALUES)) < 5 * pooled.mcse
-    assert_mean(runs.tavc_at(chain.mean(VALUES)), chain.tavc(VALUES, conversion=conversion))
+    runs = jregen.simulate(
+        chain.model(VALUES, best), key=jax.random.key(2), steps=4000, chains=4096
+    )
+    assert_mean(runs.mean, chain.mean(VALUES))
+    assert_mean(runs.tavc, chain.tavc(VALUES))
     assert_mean(runs.time / 4000, 1 / chain.jump_rate())
-    assert_eta2(runs, chain.estimator_variance(VALUES, best, conversion=conversion))
+    assert_eta2(runs, chain.estimator_variance(VALUES, best))
+
+
+def test_conversion_reports_the_mean_time_in_the_new_state():
+    model = ContinuousChain([[-2, 2], [5, -5]]).model(conversion=True)
+    new, move = model.step(0, model.noise(Fixed(0.9, [np.uint32(0)])))
+    assert (new, move.duration) == (1, 0.2)

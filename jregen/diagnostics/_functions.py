@@ -1,0 +1,137 @@
+"""The delta method: an error bar for a smooth function of several means."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jregen._checks import is_traced, require
+from jregen._compile import compiled, keeping_precision, under_transformation
+from jregen.diagnostics._table import tabulate
+from jregen.results.base import AbstractResult, report
+from jregen.results.estimate import Estimate
+from jregen.results.status import Status
+from jregen.results.student import critical_value
+
+Numbers = Float[Array, "*chain_and_output"]
+
+_MOST_BEND = 0.3
+_NO_STATUS = 1000
+
+
+class FunctionEstimate(AbstractResult):
+    """A function of steady-state means, with its error bar.
+
+    Attributes:
+        value: The function at the estimated means.
+        mcse: Its standard error; infinite if the path cannot tell.
+        dof: The least `dof` among the means that it depends on.
+        status: A `Status` code.
+    """
+
+    value: Numbers
+    mcse: Numbers
+    dof: Numbers
+    status: Int[Array, "*chain_and_output"]
+    _chain_axes: int = eqx.field(static=True, default=0)
+
+    def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
+        """The confidence interval (low, high): value ± t × mcse."""
+        xp = jnp if under_transformation((self, level)) else np
+        reach = critical_value(xp.asarray(self.dof) - 1, level) * xp.asarray(self.mcse)
+        return xp.asarray(self.value) - reach, xp.asarray(self.value) + reach
+
+    def __repr__(self) -> str:
+        return tabulate(self)
+
+    def _axes(self) -> list[str]:
+        return ["chain"] * self._chain_axes + ["output"] * self.status.ndim
+
+
+def function_of_means(
+    result: Estimate, function: Callable[[Array], Float[ArrayLike, "..."]]
+) -> FunctionEstimate:
+    """Estimate g(means), such as a ratio, a variance or a correlation, by the delta method.
+
+    The variance is ∇gᵀ Σ ∇g / time, where Σ is the matrix form of σ² and the gradient comes from
+    automatic differentiation. It has the same small-sample correction as `Estimate.mcse`, and any
+    status of a mean that g depends on. g must be nearly linear within the error of the means: if
+    it departs from its tangent by 30% at two standard errors, the status is `NOT_LINEAR`.
+
+    Args:
+        result: An estimate of a scalar, or of a vector by a method with `covariance=True`. Pool
+            chains first for one answer; otherwise each gets its own.
+        function: Takes `result.mean` of one chain and gives a number or an array, using JAX.
+    """
+    require(isinstance(result, Estimate), "function_of_means takes an Estimate, then a function.")
+    require(callable(function), f"function must be a function, but is {function!r}.")
+    axes = np.ndim(result.rate)
+    require(
+        result.covariance is not None or result.mean.shape[axes:] in ((), (1,)),
+        "A function of several means needs their covariance: use a method with covariance=True, "
+        "such as jregen.Derandomized(covariance=True).",
+    )
+    numbers = keeping_precision(result, lambda: _over_chains(result, function, axes))
+    derived = FunctionEstimate(*numbers, axes)
+    if not is_traced(derived) and np.all(np.isfinite(result.mean)):
+        require(
+            np.asarray(derived.status) != Status.BAD_VALUES,
+            f"The function or its gradient is NaN or infinite at the means {result.mean}.",
+        )
+    report(derived)
+    return derived
+
+
+@compiled
+def _over_chains(result: Estimate, function: Callable, axes: int) -> tuple[Array, ...]:
+    def one(part: Estimate) -> tuple[Array, ...]:
+        def flat(means: Array) -> Array:
+            return jnp.asarray(function(means.reshape(part.mean.shape)), means.dtype)
+
+        means = part.mean.ravel()
+        value, jacobian = flat(means), jax.jacfwd(flat)(means).reshape(-1, len(means))
+
+        def output(index: Array, gradient: Array) -> tuple[Array, ...]:
+            return _propagate(part, lambda point: flat(point).ravel()[index], gradient)
+
+        numbers = jax.vmap(output)(jnp.arange(value.size), jacobian)
+        return value, *(number.reshape(value.shape) for number in numbers)
+
+    mapped: Any = one
+    for _ in range(axes):
+        mapped = jax.vmap(mapped)
+    return mapped(result)
+
+
+def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Array, Array, Array]:
+    """The standard error, degrees of freedom and status of one output."""
+    means, tavc, mcse, dof, status = (
+        x.ravel() for x in (part.mean, part.tavc, part.mcse, part.dof, part.status)
+    )
+    matrix = jnp.diag(tavc) if part.covariance is None else part.covariance
+    used = (gradient != 0) | jnp.all(gradient == 0)
+    pull = jnp.matmul(matrix, gradient, precision="highest")
+    form = jnp.sum(gradient * pull)
+    rounding = 64 * jnp.finfo(form.dtype).eps * jnp.sum(gradient**2 * abs(tavc))
+    # One factor for all columns, so that what cancels in Σ cancels in the error bar too.
+    factor = jnp.where(used, jnp.where(tavc > 0, mcse**2 / tavc, jnp.inf), 0).max()
+    error = jnp.where(form > rounding, jnp.sqrt(form * factor), jnp.inf)
+
+    value, shift = function(means), 2 * pull * jnp.sqrt(factor / form)
+    ends = jnp.stack([function(means + shift) - 2 * error, function(means - shift) + 2 * error])
+    straight = abs(ends - value).max() <= _MOST_BEND * 2 * error
+    inherited = jnp.where(used & (status != Status.OK), status, _NO_STATUS).min()
+    undefined = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all())
+    rules = [
+        (undefined & jnp.isfinite(means).all(), Status.BAD_VALUES),
+        (inherited != _NO_STATUS, inherited),
+        (form < -rounding, Status.NEGATIVE_VARIANCE),
+        ((form <= rounding) & jnp.any(gradient != 0), Status.ZERO_VARIANCE),
+        (~straight, Status.NOT_LINEAR),
+    ]
+    code = jnp.select([rule[0] for rule in rules], [jnp.int32(rule[1]) for rule in rules], 0)
+    return jnp.where(undefined, jnp.nan, error), jnp.where(used, dof, jnp.inf).min(), code

@@ -1,0 +1,80 @@
+"""Positions, which are pytrees, as flat vectors."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jregen._checks import is_traced, parameter, require
+
+
+class Layout(eqx.Module):
+    """Where each leaf of a position lies in a vector: in the order of the drivers' columns."""
+
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, position: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(position)
+        self.shapes = tuple(np.shape(leaf) for leaf in leaves)
+        require(self.size > 0, f"A position must hold at least one number, but is {position!r}.")
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, vector: Float[Any, "*batch size"]) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            end = start + math.prod(shape)
+            leaves.append(vector[..., start:end].reshape((*vector.shape[:-1], *shape)))
+            start = end
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def flatten(position: PyTree) -> Float[Array, " size"]:
+    """The numbers of a position, as floats. Concrete ones stay in NumPy."""
+    xp = jnp if is_traced(position) else np
+    leaves = [parameter("A position", leaf) for leaf in jax.tree.leaves(position)]
+    return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+
+
+def as_floats(position: PyTree) -> PyTree:
+    """The position with float leaves, so that a start of 0 means 0.0."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), position)
+
+
+def choose(condition: Bool[ArrayLike, ""], first: PyTree, second: PyTree) -> PyTree:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def lower_factor(name: str, value: Float[ArrayLike, "..."], size: int) -> Float[Array, "size size"]:
+    """The Cholesky factor of a variance, a vector of variances or a matrix; NaN if it has none."""
+    matrix = parameter(name, value)
+    require(
+        matrix.shape in ((), (size,), (size, size)),
+        f"{name} must be a number, or have shape ({size},) or ({size}, {size}) to suit the "
+        f"position, but has shape {matrix.shape}.",
+    )
+    if matrix.ndim < 2:
+        matrix = matrix * np.eye(size)
+    if is_traced(matrix):
+        return jnp.linalg.cholesky(matrix)
+    problem = f"{name} must be finite, symmetric and positive definite."
+    require(np.isfinite(matrix), problem)
+    deviations = np.sqrt(abs(np.diag(matrix)))
+    require(abs(matrix - matrix.T) <= 1e-4 * np.outer(deviations, deviations), problem)
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(problem) from None
+
+
+def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse, in NumPy unless the matrix is traced."""
+    return (jnp if is_traced(matrix) else np).linalg.inv(matrix)

@@ -1,0 +1,122 @@
+"""What the samplers share: the target's log density, the start and the Metropolis split."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from jregen._checks import is_traced, require
+from jregen.chain import AbstractChain
+from jregen.mcmc._positions import Layout
+from jregen.random import Noise
+from jregen.random.noise import from_key
+
+LogDensity = Callable[[Any], Float[ArrayLike, ""]]
+
+_START_ATTEMPTS = 100
+
+
+class AbstractSampler(AbstractChain):
+    """A chain whose position is the user's pytree. By default all of it is observed."""
+
+    predicted_rate: eqx.AbstractVar[Float[Array, ""] | None]
+
+    def unflatten(self, columns: Float[ArrayLike, "..."]) -> PyTree:
+        """Give the shape of a position to `result.mean`, `result.mcse` or `path.values`.
+
+        It applies when the position itself was observed. Leading axes are kept.
+        """
+        key = jax.random.key(0)
+        layout = Layout(jax.eval_shape(lambda: self.position(self.init(key))))
+        array = columns if is_traced(columns) else np.asarray(columns)
+        if layout.shapes == ((),):
+            array = array[..., None]  # type: ignore[index]
+        require(
+            np.shape(array)[-1:] == (layout.size,),
+            f"A position has {layout.size} numbers, but these have shape {np.shape(array)}.",
+        )
+        return layout.unflatten(array)
+
+
+class State(NamedTuple):
+    """A position, with the logarithm of the function r in its Metropolis ratio."""
+
+    position: PyTree
+    log_ratio: Float[Array, ""]
+
+
+def evaluate(log_density: LogDensity, position: PyTree) -> Float[Array, ""]:
+    """The log density, with −inf for any result that is not finite, so that it is rejected."""
+    value = jnp.asarray(log_density(position), float)
+    require(
+        value.shape == (),
+        f"A log density must give one number, but gave shape {value.shape}. Sum over coordinates.",
+    )
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+def log_split(old: Array, new: Array, level: Array) -> Float[Array, ""]:
+    """The log of min(1, c/r(x)) min(1, r(y)/c) / min(1, r(y)/r(x)), from the logs of r and c.
+
+    Only one of the three factors survives in each ordering, and this form cannot round above 0.
+    """
+    return jnp.minimum(0, jnp.minimum(level - jnp.minimum(old, new), jnp.maximum(old, new) - level))
+
+
+def weight_of(state: State, accepted: Array, log_weight: Array) -> Float[Array, ""]:
+    """0 for a rejection. A chain that never entered the support is a fault, not a constant."""
+    weight = jnp.where(accepted, jnp.exp(log_weight), 0)
+    return jnp.where(state.log_ratio > -jnp.inf, weight, jnp.nan)
+
+
+def read_start(start: Any) -> Any:
+    """A function of a key as it is, or a position with array leaves, which compile once."""
+    if callable(start):
+        return start
+    arrays = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), start)
+    leaves = jax.tree.leaves(arrays)
+    require(
+        len(leaves) > 0 and all(leaf.dtype.kind in "biuf" for leaf in leaves),
+        f"start must be a position, or a function from a key to one, but is {start!r}.",
+    )
+    return arrays
+
+
+def first_state(start: Any, key: PRNGKeyArray, at: Callable[[PyTree], State]) -> State:
+    """The state at the start. A random start is drawn again while it is outside the support."""
+    if not callable(start):
+        return at(jax.tree.map(jnp.asarray, start))
+
+    def attempt(index: Any) -> State:
+        return at(jax.tree.map(jnp.asarray, start(jax.random.fold_in(key, index))))
+
+    def outside(carry: tuple[Array, State]) -> Array:
+        return (carry[0] < _START_ATTEMPTS) & ~(carry[1].log_ratio > -jnp.inf)
+
+    nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, 0))
+    carry = (jnp.uint32(0), nowhere._replace(log_ratio=nowhere.log_ratio - jnp.inf))
+    return jax.lax.while_loop(outside, lambda carry: (carry[0] + 1, attempt(carry[0])), carry)[1]
+
+
+def require_inside(state: State) -> None:
+    """Refuse a start at which the chain has no density."""
+    require(
+        state.log_ratio > -jnp.inf,
+        "The log density is infinite or NaN at the start. Start inside the support.",
+    )
+
+
+def require_function(**functions: Any) -> None:
+    """Refuse arguments that cannot be called."""
+    for name, function in functions.items():
+        if not callable(function):
+            raise ValueError(f"{name} must be a function, but is {function!r}.")
+
+
+def noise_from(key: PRNGKeyArray) -> Noise:
+    """A source of noise outside a run."""
+    return from_key(key)

@@ -1,0 +1,126 @@
+"""Tuning the independence step that gives any kernel its regenerations."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jregen.mcmc._fit import Fit, fit_student
+from jregen.mcmc._independence import IndependenceMetropolis
+from jregen.mcmc._kernels import GaussianWalk
+from jregen.mcmc._pilot import pilot
+from jregen.mcmc._positions import Layout
+from jregen.mcmc._proposals import StudentProposal
+from jregen.mcmc._sampler import LogDensity, require_function
+from jregen.mcmc._starts import ResampledStart
+from jregen.mcmc._tuning import (
+    Points,
+    best_level,
+    generator,
+    hold_out,
+    log_densities,
+    pilot_log_densities,
+    read_draws,
+    require_eager,
+    with_rate,
+)
+
+# No Gaussian among them: a polynomial tail costs little, and guards against what the pilot missed.
+_DOFS = (3.0, 10.0, 30.0)
+_SHRINKAGES = (0.0, 0.2, 1.0)
+_TRIAL_PROPOSALS = 2048
+
+
+def tune(
+    log_density: LogDensity,
+    start: Any,
+    *,
+    key: PRNGKeyArray,
+    kernel: Any = None,
+    pilot_steps: int | None = None,
+) -> IndependenceMetropolis:
+    """A regenerating sampler for a continuous target, from its log density alone.
+
+    It runs `pilot` and tunes as `tune_independence` does. Each step of the result is a local move
+    and then an independence move, so it still explores where the fitted proposal is poor.
+
+    Args:
+        log_density: The target's log density, up to a constant; −inf or NaN outside the support.
+        start: A position inside the support, as any pytree, or a function from a key to one.
+        key: The source of all randomness. A run with the same key is still independent of it.
+        kernel: The local move, such as `blackjax.nuts(log_density, ...)`; see
+            `IndependenceMetropolis`. The default is a Gaussian random walk fitted to the pilot.
+        pilot_steps: The steps of each pilot chain.
+
+    Returns:
+        A sampler for `jregen.simulate`, with its `predicted_rate`.
+    """
+    require_eager("tune", (start, key))
+    points, layout = read_draws(
+        pilot(log_density, start, key=key, kernel=kernel, steps=pilot_steps)
+    )
+    fit, level, rate = _search(log_density, points, layout, key)
+    if kernel is None:
+        kernel = GaussianWalk(2.38 / math.sqrt(layout.size) * fit.factor)
+    return with_rate(_sampler(log_density, layout, fit, level, kernel), rate)
+
+
+def tune_independence(
+    log_density: LogDensity, draws: PyTree, *, key: PRNGKeyArray, kernel: Any = None
+) -> IndependenceMetropolis:
+    """Choose a Student proposal and a level from pilot draws, to raise the regeneration rate.
+
+    Proposals with several tail weights and shrinkages of the correlations are fitted to the first
+    three quarters of the draws. The rest choose among them, set the level, and predict the rate,
+    E[min(1, c/r)] under the target times E[min(1, r/c)] under the proposal. A rate under 0.01
+    gives a `ReliabilityWarning`. The result holds no pilot draw: each chain starts at a fresh
+    proposal, resampled toward the target.
+
+    Args:
+        log_density: The target's log density, up to a constant.
+        draws: Draws from the target after burn-in: a position with a leading axis on each leaf.
+        key: The source of all randomness.
+        kernel: A local move to take before each independence move; see `IndependenceMetropolis`.
+            Without one, a target with a heavier tail than the proposal can give a wrong answer.
+    """
+    require_function(log_density=log_density)
+    require_eager("tune_independence", (draws, key))
+    points, layout = read_draws(draws)
+    fit, level, rate = _search(log_density, points, layout, key)
+    return with_rate(_sampler(log_density, layout, fit, level, kernel), rate)
+
+
+def as_proposal(fit: Fit, layout: Layout) -> StudentProposal:
+    """A fitted law as a proposal on positions."""
+    return StudentProposal(layout.unflatten(fit.centre), fit.factor @ fit.factor.T, fit.dof)
+
+
+def _search(
+    log_density: LogDensity, points: Points, layout: Layout, key: PRNGKeyArray
+) -> tuple[Fit, float, float]:
+    """The best proposal, its log level and its rate."""
+    random, (fitted, held) = generator(key), hold_out(points)
+    at_held = pilot_log_densities(log_density, layout, held)
+    trials = []
+    for dof, shrinkage in itertools.product(_DOFS, _SHRINKAGES if layout.size > 1 else [0.0]):
+        fit = fit_student(fitted, dof, shrinkage)
+        proposed = fit.sample(random, _TRIAL_PROPOSALS)
+        arriving = log_densities(log_density, layout, proposed) - fit.log_density(proposed)
+        trials.append((fit, *best_level(at_held - fit.log_density(held), arriving)))
+    fit, level, log_rate = max(trials, key=lambda trial: trial[2])
+    if log_rate == -np.inf:
+        raise ValueError(
+            "No proposal fell inside the target's support. Transform constrained parameters to "
+            "the real line, with their Jacobian, or give IndependenceMetropolis your own Proposal."
+        )
+    return fit, level, math.exp(log_rate)
+
+
+def _sampler(
+    log_density: LogDensity, layout: Layout, fit: Fit, level: float, kernel: Any
+) -> IndependenceMetropolis:
+    proposal = as_proposal(fit, layout)
+    start = ResampledStart(log_density, proposal)
+    return IndependenceMetropolis(log_density, proposal, start, log_level=level, kernel=kernel)
