@@ -18,7 +18,12 @@ Result = TypeVar("Result")
 
 def under_transformation(tree: PyTree = None) -> bool:
     """Whether `tree` is traced, or the caller is being compiled and so any result would be."""
-    return is_traced(tree) or is_traced(jax.lax.stop_gradient(jax.device_put(False)))
+    return is_traced(_probe()) or is_traced(tree)
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(1, bool)
 
 
 _FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
@@ -38,23 +43,36 @@ def _is_known(option: str, value: Any) -> bool:
 def _jit(
     function: Callable[Arguments, Result], options: dict[str, Any]
 ) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit`, with `options` when it is the outermost call: nested ones take none."""
+    """`jax.jit` over the array leaves, with `options` if it is outermost: nested ones take none.
 
-    @functools.wraps(function)
-    def kernel(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    Unlike `eqx.filter_jit` it returns before the work is done, so the next call can be prepared.
+    """
+
+    def kernel(arrays: list[Any], static: tuple[Any, tuple]) -> Result:
+        structure, others = static
+        leaves = (other[1] if x is None else x for x, other in zip(arrays, others, strict=True))
+        args, kwargs = jax.tree.unflatten(structure, leaves)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
+
+    kernel.__name__ = kernel.__qualname__ = function.__name__
 
     @functools.cache
     def outermost() -> Callable[..., Result]:
         known = {name: value for name, value in options.items() if _is_known(name, value)}
-        return eqx.filter_jit(kernel, compiler_options=known)  # type: ignore[call-overload]
+        return jax.jit(kernel, static_argnums=1, compiler_options=known)
 
-    nested = eqx.filter_jit(kernel)
+    nested = jax.jit(kernel, static_argnums=1)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (nested if under_transformation((args, kwargs)) else outermost())(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        # With its type, so that 1, 1.0 and True do not share a kernel.
+        others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+        return (nested if under_transformation(arrays) else outermost())(
+            arrays, (structure, others)
+        )
 
     return call
 

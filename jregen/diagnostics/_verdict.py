@@ -96,8 +96,8 @@ def _why_inconclusive(evidence: Mapping[int, Evidence], verdicts: Mapping[int, V
     atom = max(unjudged, key=lambda atom: evidence[atom].weight)
     if evidence[atom].count < FEWEST_TO_PASS:
         return (
-            f"Atom {atom} has {evidence[atom].count:.0f} effective weighted moves, and a pass needs "
-            f"{FEWEST_TO_PASS}. Run longer."
+            f"Atom {atom} has {evidence[atom].count:.0f} effective weighted moves, and a pass "
+            f"needs {FEWEST_TO_PASS}. Run longer."
         )
     return (
         f"The values do not vary on both sides of the regenerations into atom {atom}, so there is "

@@ -4,18 +4,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
-from jregen._checks import is_traced
-from jregen._compile import compiled, keeping_precision, tuned
-from jregen.drivers import stored
+from jregen._checks import index_array, is_traced
+from jregen._compile import keeping_precision
+from jregen.drivers import chunks, stored
 from jregen.drivers.columns import Columns, find_fault, read_columns
 from jregen.drivers.selection import DEFAULT_METHOD, flatten_methods
 from jregen.methods import tally
-from jregen.random.words import Word, word
-from jregen.results.base import AbstractResult, report
+from jregen.results.base import report
 
 
 class Accumulator(eqx.Module):
@@ -33,7 +31,7 @@ class Accumulator(eqx.Module):
     _methods: tally.Methods
     _structure: Any = eqx.field(static=True)
     _key: PRNGKeyArray | None
-    _sums: "_Sums | None"
+    _sums: chunks.Sums | None
 
     def __init__(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None) -> None:
         self._methods, self._structure = flatten_methods(method)
@@ -53,11 +51,20 @@ class Accumulator(eqx.Module):
         stored.check_inputs(methods, weights=weights is not None, atoms=atoms is not None, key=True)
         path = read_columns(values, weights, atoms, durations, context=self)
         if sums is not None:
-            path = sums.conform(path)
+            path = _conform(path, sums)
         if not is_traced(path) and (fault := find_fault(path, tally.atom_limit(methods))):
             raise ValueError(f"This chunk has a number that is not finite or out of range. {fault}")
-        padded, length = stored.pad_to_shared_length(path), np.asarray(len(path.values))
-        sums = keeping_precision(path, lambda: _update(methods, sums, padded, length, self._key))
+        if path.durations is None:  # Another chunk may have them, and so set the unit of time.
+            ones: Any = np.ones(path.weights.shape, path.weights.dtype)
+            path = path._replace(durations=ones)
+
+        def extended() -> chunks.Sums:
+            begun = sums or chunks.start(
+                methods, path.first_row(), self._key, index_array("chain", 0)
+            )
+            return chunks.extend(methods, begun, path)
+
+        sums = keeping_precision(path, extended)
         return eqx.tree_at(lambda own: own._sums, self, sums, is_leaf=lambda node: node is None)
 
     def result(self) -> Any:
@@ -65,47 +72,21 @@ class Accumulator(eqx.Module):
         sums = self._sums
         if sums is None:
             raise ValueError("No draws yet. Keep what update returns: sums = sums.update(...).")
-        results = keeping_precision(sums, lambda: _result(self._methods, sums))
+        results = keeping_precision(sums, lambda: chunks.results(self._methods, sums))
         for result in results:
             report(result)
         return jax.tree.unflatten(self._structure, results)
 
 
-class _Sums(eqx.Module):
-    running: tally.Tally
-    draws: Word
-    shape: tuple[int, ...] = eqx.field(static=True)
+def _conform(path: Columns, sums: chunks.Sums) -> Columns:
+    """A later chunk in the precision of the first."""
+    dtype, shape = sums.running.frame.unit.dtype, path.values.shape[1:]
+    if shape != sums.shape:
+        raise ValueError(f"Earlier draws had shape {sums.shape}, but these have {shape}.")
+    if path.values.dtype.itemsize > dtype.itemsize:
+        raise ValueError(f"This chunk is float64, but the sums are {dtype}, like the first one.")
 
-    def conform(self, path: Columns) -> Columns:
-        """A later chunk in the precision of the first."""
-        dtype, shape = self.running.frame.unit.dtype, path.values.shape[1:]
-        if shape != self.shape:
-            raise ValueError(f"Earlier draws had shape {self.shape}, but these have {shape}.")
-        if path.values.dtype.itemsize > dtype.itemsize:
-            raise ValueError(
-                f"This chunk is float64, but the sums are {dtype}, like the first one."
-            )
+    def widen(column: Any) -> Any:
+        return (column if is_traced(column) else np.asarray(column)).astype(dtype)
 
-        def widen(column: Any) -> Any:
-            return (column if is_traced(column) else np.asarray(column)).astype(dtype)
-
-        return jax.tree.map(widen, path._replace(atoms=None))._replace(atoms=path.atoms)
-
-
-@tuned
-def _update(
-    methods: tally.Methods, sums: _Sums | None, path: Columns, length: Array, key: Array | None
-) -> _Sums:
-    if path.durations is None:  # An earlier chunk may have had them, and so set the tick.
-        path = path._replace(durations=jnp.ones_like(path.weights))
-    if sums is None:
-        sums = _Sums(stored.empty_tally(methods, path), word(0), path.values.shape[1:])
-    seed = stored.coin_seed(key, jnp.uint32(0))
-    running = stored.feed(methods, sums.running, path, length, sums.draws, seed)
-    return _Sums(running, sums.draws.plus(length), sums.shape)
-
-
-@compiled
-def _result(methods: tally.Methods, sums: _Sums) -> tuple[AbstractResult, ...]:
-    results = tally.finish(methods, sums.running, scalar=not sums.shape, burn_in=jnp.zeros(()))
-    return jax.tree.map(lambda part: part[0], results)
+    return jax.tree.map(widen, path._replace(atoms=None))._replace(atoms=path.atoms)

@@ -25,6 +25,10 @@ class Columns(NamedTuple):
     atoms: Int[Array, " n"] | None
     durations: Float[Array, " n"] | None
 
+    def first_row(self) -> "Columns":
+        """A path of one draw, which has the shapes and types of this one."""
+        return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[:1], self)
+
 
 def read_columns(
     values: Any, weights: Any, atoms: Any, durations: Any, *, context: Any = None

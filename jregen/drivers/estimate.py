@@ -3,20 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._checks import index_array, is_traced
-from jregen._compile import compiled, keeping_precision, tuned
-from jregen.drivers import stored
+from jregen._compile import keeping_precision, under_transformation
+from jregen.drivers import chunks, stored
+from jregen.drivers.batches import traced_estimate
 from jregen.drivers.columns import Columns, find_fault, read_columns
 from jregen.drivers.selection import DEFAULT_METHOD, flatten_methods
 from jregen.methods import tally
-from jregen.random.words import word
 from jregen.results.base import AbstractResult, has_faults, raise_faults, report
-
-_SHORT = 2**11
 
 
 def estimate(
@@ -53,39 +49,26 @@ def estimate(
         ValueError: For bad input. Under a transformation, bad numbers set the status instead.
     """
     methods, structure = flatten_methods(method)
-    given = {"weights": weights, "atoms": atoms, "key": key}
+    given: dict[str, Any] = {"weights": weights, "atoms": atoms, "key": key}
     stored.check_inputs(methods, **{name: x is not None for name, x in given.items()})
     path = read_columns(values, weights, atoms, durations, context=(methods, key, chain))
-    padded, length = stored.pad_to_shared_length(path), np.asarray(len(path.values))
     index = index_array("chain", chain)
-    kernel = _short_estimate if padded.values.size <= _SHORT else _long_estimate
-    results = keeping_precision(path, lambda: kernel(methods, padded, length, key, index))
+
+    def eagerly() -> tuple[AbstractResult, ...]:
+        sums = chunks.start(methods, path.first_row(), key, index)
+        return chunks.results(methods, chunks.extend(methods, sums, path))
+
+    if under_transformation((path, methods, key, index)):
+        results = traced_estimate(methods, path, key, index)
+    else:
+        results = keeping_precision(path, eagerly)
     for result in results:
-        raise_located(result, methods, path)
+        _raise_located(result, methods, path)
         report(result)
     return jax.tree.unflatten(structure, results)
 
 
-def raise_located(result: AbstractResult, methods: tally.Methods, path: Columns) -> None:
+def _raise_located(result: AbstractResult, methods: tally.Methods, path: Columns) -> None:
     """Raise for bad input, naming its row."""
     if not is_traced(result) and has_faults(result):
         raise_faults(result, find_fault(path, tally.atom_limit(methods)))
-
-
-def _estimate(
-    methods: tally.Methods, path: Columns, length: Array, key: PRNGKeyArray | None, chain: Array
-) -> tuple[AbstractResult, ...]:
-    def one_path(arguments: tuple) -> tuple[AbstractResult, ...]:
-        methods, path, length, seed = arguments
-        running = stored.empty_tally(methods, path)
-        running = stored.feed(methods, running, path, length, word(0), seed)
-        results = tally.finish(
-            methods, running, scalar=path.values.ndim == 1, burn_in=jnp.zeros(())
-        )
-        return jax.tree.map(lambda part: part[0], results)
-
-    seed = stored.coin_seed(key, chain)
-    return stored.chain_by_chain(one_path, path.values.size)((methods, path, length, seed))
-
-
-_short_estimate, _long_estimate = compiled(_estimate), tuned(_estimate)

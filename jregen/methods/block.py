@@ -1,6 +1,6 @@
 """What a method is fed: consecutive draws of several chains, side by side."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,22 +51,33 @@ class Block(NamedTuple):
         return Sum(x, x[..., :1, :])
 
 
-def _over_time(combine: Callable, reduce: Callable, rows: Any) -> Any:
-    def one(part: Array) -> Array:
-        # Written out, a short reduction fuses with the work that feeds it.
-        if len(part) <= UNROLLED:
-            return functools.reduce(combine, jnp.unstack(part))
-        # XLA is slow to reduce the first axis when the others are short.
-        return reduce(part.reshape(len(part), -1).T, axis=1).reshape(part.shape[1:])
-
-    return jax.tree.map(one, rows)
+def total(rows: Any, term: Callable[[Any], Any] = lambda row: row) -> Any:
+    """The sum over time of `term(row)`. Rows and terms are arrays, or pytrees of them."""
+    return _over_time(jnp.add, jnp.sum, rows, term)
 
 
-def total(rows: Any) -> Any:
-    """The sum over time of an array, or of each array in a pytree."""
-    return _over_time(jnp.add, jnp.sum, rows)
+def largest(rows: Any, term: Callable[[Any], Any] = lambda row: row) -> Any:
+    """The same for the maximum, of terms that are never negative."""
+    return _over_time(jnp.maximum, jnp.max, rows, term)
 
 
-def largest(rows: Float[Array, "time *rest"]) -> Float[Array, "*rest"]:
-    """The maximum over time."""
-    return _over_time(jnp.maximum, jnp.max, rows)
+def reduce_time(reduce: Callable, rows: Any) -> Any:
+    """`reduce` over time, as the last axis: XLA is slow on the first when the others are short."""
+    return jax.tree.map(
+        lambda x: reduce(x.reshape(len(x), -1).T, axis=1).reshape(x.shape[1:]), rows
+    )
+
+
+def _over_time(combine: Callable, reduce: Callable, rows: Any, term: Callable) -> Any:
+    """XLA fuses `term` into a written-out loop; applied to whole blocks it would be stored."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length > UNROLLED:
+        parts = math.gcd(length, UNROLLED)
+        folded = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows)
+        return reduce_time(reduce, _over_time(combine, reduce, folded, term))
+
+    def step(so_far: Any, row: Any) -> tuple[Any, None]:
+        return jax.tree.map(combine, so_far, term(row)), None
+
+    like = jax.eval_shape(lambda every: term(jax.tree.map(lambda x: x[0], every)), rows)
+    return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, like), rows, unroll=True)[0]

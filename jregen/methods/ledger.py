@@ -1,6 +1,6 @@
 """What every method needs of a path: its frame, moments, length and faults."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -75,47 +75,51 @@ def follow(frame: Frame, basics: Basics, block: Block) -> tuple[Frame, Frame]:
     drifted = offset * moments.xd * basics.draws > 4 * moments.xx
     moved = frame.half_shift + jnp.where(drifted, frame.unit * offset, 0)
     half_shift = jnp.where(empty, _first_guess(block), moved)
-    reach = largest(jnp.abs(_deviations(block, half_shift)))
+    reach = largest((block.values, block.live), lambda row: abs(_deviations(*row, half_shift)))
     new = Frame(half_shift, jnp.maximum(frame.unit, power_of_two_below(reach)), frame.tick)
     old = frame._replace(half_shift=jnp.where(empty, half_shift, frame.half_shift))
     if block.durations is None:
         return old, new
-    tick = power_of_two_below(largest(jnp.where(block.live, block.durations, 0)))
+    tick = power_of_two_below(largest((block.live, block.durations), lambda x: jnp.where(*x, 0)))
     earlier = jnp.where(empty, tick, frame.tick)
     return old._replace(tick=earlier), new._replace(tick=jnp.maximum(earlier, tick))
 
 
 def measure(block: Block, frame: Frame) -> tuple[Sum, Basics]:
     """The block's draws as z in `frame`, and what they add to the basic totals."""
-    deviations = _deviations(block, frame.half_shift) * (1 / frame.unit)
+    deviations = _deviations(block.values, block.live, frame.half_shift) * (1 / frame.unit)
     counted = block.live.astype(deviations.dtype)
     z = Sum(deviations, counted)
     if block.durations is not None:
         d = jnp.where(block.live, block.durations * (1 / frame.tick), 0)
         z = Sum(deviations * d, d)
-    moments = total(Form(deviations * z.x, z.x, z.d, power=1))
-    some = len(block.values) // 4  # Enough to tell a chain that moves from one that hardly does.
-    changed = (block.values[1 : some + 1] != block.values[:some]) & block.live[1 : some + 1]
-    return z, Basics(moments, total(counted), total(changed.astype(deviations.dtype)))
+    moments = total((deviations, z), lambda x: Form(x[0] * x[1].x, x[1].x, x[1].d, power=1))
+    draws = moments.dd if block.durations is None else total(counted)
+    # So many are enough to tell a chain that moves from one that hardly does.
+    some = len(block.values) // 4
+    pairs = block.values[:some], block.values[1 : some + 1], counted[1 : some + 1]
+    return z, Basics(moments, draws, total(pairs, lambda x: jnp.where(x[0] != x[1], x[2], 0)))
 
 
 def faults(block: Block, atoms: int | None) -> Int[Array, "1 lane"]:
     """Flags for bad weights, atoms and durations. Bad values show in the moments."""
 
-    def check(status: Status, good: Array) -> Array:
-        return flag(status, largest((block.live & ~good).astype(block.values.dtype)) > 0)
+    def check(status: Status, column: Array, most: Any) -> Array:
+        def bad(row: tuple[Array, Array]) -> Array:
+            return jnp.where((row[0] >= 0) & (row[0] <= most), 0, row[1].astype(block.values.dtype))
 
-    flags = check(Status.BAD_WEIGHTS, (block.weights >= 0) & (block.weights <= 1))
+        return flag(status, total((column, block.live), bad) > 0)
+
+    flags = check(Status.BAD_WEIGHTS, block.weights, 1)
     if block.atoms is not None:
-        known = True if atoms is None else block.atoms < atoms
-        flags |= check(Status.BAD_ATOMS, (block.atoms >= 0) & known)
+        flags |= check(Status.BAD_ATOMS, block.atoms, (atoms or 2**31) - 1)
     if block.durations is not None:
-        flags |= check(Status.BAD_DURATIONS, (block.durations >= 0) & (block.durations < jnp.inf))
+        flags |= check(Status.BAD_DURATIONS, block.durations, jnp.finfo(block.values.dtype).max)
     return flags
 
 
-def _deviations(block: Block, half_shift: Array) -> Float[Array, "time column lane"]:
-    return jnp.where(block.live, block.values / 2 - half_shift, 0)
+def _deviations(values: Array, live: Array, half_shift: Array) -> Float[Array, "*time column lane"]:
+    return jnp.where(live, values / 2 - half_shift, 0)
 
 
 def _first_guess(block: Block) -> Float[Array, "column lane"]:

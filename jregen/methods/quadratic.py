@@ -40,9 +40,9 @@ def quadratic_change(
     totals: Quadratic, block: Block, weights: scan.Weights, carried: Sum | None = None
 ) -> Quadratic:
     """What a block with these weights adds to the totals."""
-    weights = jnp.where(block.first, 0, weights)
-    summary = scan.summarise(block.z, weights, carried, totals.forms.cross.full)
-    return Quadratic(*scan.additions(totals.end, summary), total(weights))
+    added = scan.extend(totals.end, scan.Rows(block.z, weights, carried), totals.forms.cross.full)
+    # Draw 0 has no past for its weight to discount, so only this count must leave it out.
+    return Quadratic(*added, total((block.first, weights), lambda x: jnp.where(x[0], 0, x[1])))
 
 
 class Recent(NamedTuple):

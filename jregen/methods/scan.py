@@ -9,7 +9,7 @@ regenerates, which is accurate however small, and the discounts of stretches add
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jregen._fastmath import log_complement
-from jregen.methods.block import UNROLLED, total
+from jregen.methods.block import UNROLLED, reduce_time
 from jregen.results.forms import Form, Sum, Timed, pair
 
 Weights = Float[Array, "time 1 lane"]
 PerLane = Float[Array, "1 lane"]
+
+
+class Rows(NamedTuple):
+    """A stretch of draws."""
+
+    z: Sum
+    weights: Weights
+    carried: Sum | None = None  # for each draw, those before it that a regeneration there keeps
 
 
 class End(NamedTuple):
@@ -90,50 +98,68 @@ def nothing(columns: Float[Array, "column lane"], full: bool) -> tuple[End, Form
     return end, end.times(end, full)
 
 
-def forward(z: Sum, weights: Weights, carried: Sum | None, full: bool) -> Summary:
-    """Summarise from the first draw on. A regeneration keeps the `carried` draws before it."""
+def extend(tail: End, rows: Rows, full: bool) -> tuple[End, Forms]:
+    """What a block of draws adds to the tail and to the forms of a path with this tail."""
+    if len(rows.weights) > UNROLLED:
+        return additions(tail, _summarise_in_lanes(rows, full))
+    if rows.weights.dtype != jnp.float64:
+        return additions(tail, summarise(rows, full))
+    # In float64 rounding 1 − w is harmless, and running on from the tail saves the head.
+    after, forms = forward(rows, full, tail)
+    return jax.tree.map(jnp.subtract, after, tail), forms
 
-    def step(kept: Array, head: End, tail: End, forms: Forms, row: _Row) -> tuple[End, End, Forms]:
+
+def forward(rows: Rows, full: bool, tail: End | None = None) -> tuple[End, Forms]:
+    """The tail and the forms, from the first draw on."""
+
+    def step(tail: End, forms: Forms, row: _Row) -> tuple[End, Forms]:
         past = tail.kept(row.keep)
         if row.saved is not None:
             past = past.plus(row.saved)
         tail = past.plus(row.draw)
-        head = head.plus(row.draw.kept(kept * row.keep))
-        return head, tail, forms.plus(row.draw.times(past.plus(tail), full))
+        return tail, forms.plus(row.draw.times(past.plus(tail), full))
 
-    return _run(step, z, weights, carried, full, reverse=False)
+    end, forms = nothing(rows.z.x[0], full)
+    return _run(step, (tail or end, forms), rows)
 
 
-def reverse(z: Sum, weights: Weights, carried: Sum | None, full: bool) -> Summary:
-    """The same summary, from the last draw back."""
+def reverse(rows: Rows, full: bool) -> tuple[End, Forms]:
+    """The head and the same forms, from the last draw back."""
 
-    def step(kept: Array, head: End, tail: End, forms: Forms, row: _Row) -> tuple[End, End, Forms]:
+    def step(head: End, forms: Forms, row: _Row) -> tuple[End, Forms]:
         future = head.plus(row.draw)
         forms = forms.plus(row.draw.times(head.plus(future), full))
-        tail = tail.plus(row.draw.kept(kept))
         if row.saved is not None:
             forms = forms.plus(row.saved.times(future, full), 2)
-            tail = tail.plus(row.saved.kept(kept))
-        return future.kept(row.keep), tail, forms
+        return future.kept(row.keep), forms
 
-    return _run(step, z, weights, carried, full, reverse=True)
+    return _run(step, nothing(rows.z.x[0], full), rows, reverse=True)
 
 
-def summarise(z: Sum, weights: Weights, carried: Sum | None, full: bool) -> Summary:
-    """A short block by the forward scan; a long one by reverse scans of its pieces, in lanes."""
-    if len(weights) <= UNROLLED:
-        return forward(z, weights, carried, full)
-    lanes = z.x.shape[-1]
+def summarise(rows: Rows, full: bool) -> Summary:
+    """The summary of a short stretch."""
 
-    def into_lanes(rows: Array) -> Array:
-        rows = jnp.broadcast_to(rows, (*rows.shape[:2], lanes))
-        pieces = rows.reshape(-1, UNROLLED, *rows.shape[1:]).transpose(1, 2, 0, 3)
-        return pieces.reshape(UNROLLED, rows.shape[1], -1)
+    def lose(lost: PerLane, weight: PerLane) -> tuple[PerLane, None]:
+        return lost * (1 - weight) + weight, None
+
+    lost, _ = _scan(lose, jnp.zeros_like(rows.weights[0]), rows.weights)
+    (head, forms), (tail, _) = reverse(rows, full), forward(rows, full)
+    return Summary(log_complement(lost), lost, head, tail, forms)
+
+
+def _summarise_in_lanes(rows: Rows, full: bool) -> Summary:
+    """Cut a long stretch into short pieces, which run side by side."""
+    lanes = rows.z.x.shape[-1]
+
+    def into_lanes(part: Array) -> Array:
+        part = jnp.broadcast_to(part, (*part.shape[:2], lanes))
+        pieces = part.reshape(-1, UNROLLED, *part.shape[1:]).transpose(1, 2, 0, 3)
+        return pieces.reshape(UNROLLED, part.shape[1], -1)
 
     def out_of_lanes(part: Array) -> Array:
         return jnp.moveaxis(part.reshape(*part.shape[:-1], -1, lanes), -2, 0)
 
-    pieces = reverse(*jax.tree.map(into_lanes, (z, weights, carried)), full)
+    pieces = summarise(jax.tree.map(into_lanes, rows), full)
     return _merge_all(jax.tree.map(out_of_lanes, pieces))
 
 
@@ -143,20 +169,20 @@ class _Row(NamedTuple):
     saved: End | None  # what a regeneration here leaves of the past
 
 
-def _run(
-    step: Callable, z: Sum, weights: Weights, carried: Sum | None, full: bool, *, reverse: bool
-) -> Summary:
-    def one_draw(state: tuple, inputs: tuple[Sum, PerLane, Sum | None]) -> tuple[tuple, None]:
-        (kept, lost, *sums), (draw, weight, before) = state, inputs
-        saved = before and End(before * weight, Timed(before.d * (weight * (2 - weight)), 1))
-        row = _Row(End(draw, Timed(draw.d, 1)), 1 - weight, saved)
-        return (kept * row.keep, lost * row.keep + weight, *step(kept, *sums, row)), None
+def _scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
+    short = len(jax.tree.leaves(rows)[0]) <= UNROLLED
+    return lax.scan(step, start, rows, reverse=reverse, unroll=short)
 
-    end, forms = nothing(z.x[0], full)
-    start = (end.z.d + 1, end.z.d, end, end, forms)
-    unroll = len(weights) <= UNROLLED
-    last, _ = lax.scan(one_draw, start, (z, weights, carried), reverse=reverse, unroll=unroll)
-    return Summary(log_complement(last[1]), *last[1:])
+
+def _run(
+    step: Callable, start: tuple[End, Forms], rows: Rows, reverse: bool = False
+) -> tuple[End, Forms]:
+    def one_draw(sums: tuple[End, Forms], row: Rows) -> tuple[tuple[End, Forms], None]:
+        draw, weight, before = row
+        saved = before and End(before * weight, Timed(before.d * (weight * (2 - weight)), 1))
+        return step(*sums, _Row(End(draw, Timed(draw.d, 1)), 1 - weight, saved)), None
+
+    return _scan(one_draw, start, rows, reverse)[0]
 
 
 def _merge_all(pieces: Summary) -> Summary:
@@ -170,5 +196,5 @@ def _merge_all(pieces: Summary) -> Summary:
     start = jax.tree.map(lambda part: jnp.zeros_like(part[0]), rows[:2])
     (head, log_keep), (later_head, later_log_keep) = lax.scan(step, start, rows, reverse=True)
     forms = pieces.forms.plus(pieces.tail.times(later_head, pieces.forms.cross.full), 2)
-    tail, forms = total((pieces.tail.kept(jnp.exp(later_log_keep)), forms))
+    tail, forms = reduce_time(jnp.sum, (pieces.tail.kept(jnp.exp(later_log_keep)), forms))
     return Summary(log_keep, -jnp.expm1(log_keep), head, tail, forms)

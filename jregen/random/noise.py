@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from jregen._checks import is_traced
 from jregen._fastmath import log
@@ -37,7 +37,7 @@ class Noise:
 
     def normal(self, shape: Shape = ()) -> Float[Array, "..."]:
         """Standard normal, within 1e-10 of the exact quantile in float64, out to 9 deviations."""
-        return self._draw(lambda bits: quantiles.normal(*_tails(bits)), shape)
+        return self._draw(lambda bits: quantiles.normal(*streams.to_tail(bits)), shape)
 
     def exponential(self, shape: Shape = ()) -> Float[Array, "..."]:
         """Exponential with mean 1."""
@@ -46,17 +46,19 @@ class Noise:
     def gamma(self, shapes: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Gamma with rate 1, one draw for each shape parameter.
 
-        Python or NumPy shapes up to 1e5 are inverted directly, with relative error under 1e-10 in
-        float64. Others go to `jax.random.gamma`, which is exact too but far slower.
+        Up to 256 distinct Python or NumPy shapes of at most 1e5 are inverted directly, with
+        relative error under 1e-10 in float64. Others go to `jax.random.gamma`, which is far slower.
         """
-        if is_traced(shapes) or np.max(shapes) > quantiles.LARGEST_SHAPE:
+        if is_traced(shapes):
             return jax.random.gamma(self.key(), jnp.asarray(shapes, float))
         shapes = np.asarray(shapes, np.float64)
-        if not np.all(shapes > 0):
-            raise ValueError(f"Gamma shapes must be positive, but are {shapes}.")
+        if not np.all((shapes > 0) & (shapes < np.inf)):
+            raise ValueError(f"Gamma shapes must be positive and finite, but are {shapes}.")
+        if shapes.max() > quantiles.LARGEST_SHAPE or len(np.unique(shapes)) > quantiles.MOST_SHAPES:
+            return jax.random.gamma(self.key(), jnp.asarray(shapes, float))
         small = shapes < 1
         law = functools.partial(quantiles.gamma, np.asarray(shapes + small)[..., None])
-        draws = self._draw(lambda bits: law(*_tails(bits)), shapes.shape)
+        draws = self._draw(lambda bits: law(*streams.to_tail(bits)), shapes.shape)
         if small.any():  # Gamma(a) has the law of Gamma(a + 1) U^(1/a).
             draws = draws * jnp.exp(-self.exponential(shapes.shape) * (small / shapes))
         return draws
@@ -102,7 +104,7 @@ def draw_block(
     """`noise` at each of several steps of each chain, with time first and lanes last.
 
     Under plain `vmap` a short vector of draws would become the innermost axis, and could not be
-    vectorised. So a dry run collects the requests, they are drawn whole, and a second run gets them.
+    vectorised. So a dry run collects the requests, which are drawn whole for a second run.
     """
     requests: list[tuple[Law, Slots]] = []
 
@@ -120,8 +122,3 @@ def draw_block(
     jax.eval_shape(lambda: noise(Noise(collect)))
     over_lanes = jax.vmap(replay, -1, -1, axis_size=seeds.shape[-1])
     return jax.vmap(over_lanes, axis_size=len(steps.low))([drawn(*ask) for ask in requests])
-
-
-def _tails(bits: Word) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
-    """A tail chance and its side, so that both tails are resolved equally finely."""
-    return streams.to_uniform(Word(bits.high & 0x7FFFFFFF, bits.low)), bits.high >> 31 == 1

@@ -1,80 +1,78 @@
-"""Normal and gamma draws by inversion, with no rejection loop and no branch.
+"""Normal and gamma draws by inversion, with no rejection loop, branch or library call.
 
-On each side of the median the quantile (for a gamma law, its logarithm) is a smooth function of
-(−log p)^(1/4), where p is the tail chance. One polynomial per side covers p from 1/2 to 2^-66.
+The tail chance p on each side of the median is cut into octaves, and each octave into eight pieces
+with a short polynomial each. The exponent and leading bits of p pick the piece, so the error is
+as small at p = 2^-64 as at the median.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float
-from numpy.polynomial import chebyshev, polynomial
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jregen._fastmath import log
-
-_NEAREST, _FARTHEST = math.log(2) ** 0.25, (66 * math.log(2)) ** 0.25
-_CENTRE, _RADIUS = (_FARTHEST + _NEAREST) / 2, (_FARTHEST - _NEAREST) / 2
-_TOLERANCE = {4: 1e-7, 8: 1e-10}  # by the bytes in a float
+Table = Float[np.ndarray, "term piece"]
+Quantile = Callable[[np.ndarray], np.ndarray]
 
 LARGEST_SHAPE = 1e5
-"""Past this, the quantiles that the fit starts from are not accurate in the far tails."""
+"""Past this, the quantiles that a table is fitted to are not accurate in the far tails."""
+
+MOST_SHAPES = 256
+"""Each distinct shape has a table of 50 kB, which the compiler takes as a constant."""
+
+_OCTAVES, _PIECE_BITS, _TERMS = 64, 3, 6  # from 2^-64 up to 1, so that p = 1/2 has a piece
+_PIECES = 2**_PIECE_BITS
 
 
-def _fit(quantile: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray:
-    """The shortest series within `tolerance`, as coefficients of increasing powers."""
-
-    def curve(x: np.ndarray) -> np.ndarray:
-        return quantile(np.exp(-((_CENTRE + _RADIUS * x) ** 4)))
-
-    grid = np.linspace(-1, 1, 257)
-    exact = curve(grid)
-    for degree in range(4, 36):
-        series = chebyshev.cheb2poly(chebyshev.chebinterpolate(curve, degree))
-        if np.abs(polynomial.polyval(grid, series) - exact).max() < tolerance:
-            return series
-    raise ArithmeticError("No polynomial fits this quantile function.")
-
-
-@functools.cache
-def _normal_series(tolerance: float) -> np.ndarray:
-    return _fit(lambda tail: -scipy.special.ndtri(tail), tolerance)
+def _fit(below: Quantile, above: Quantile) -> Table:
+    """For each piece and side, the interpolant at Chebyshev points, highest power first."""
+    nodes = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS) / 2
+    within = 1 + (np.arange(_PIECES) + 0.5 + nodes[:, None, None]) / _PIECES
+    tails = np.minimum(within * 2.0 ** np.arange(-_OCTAVES, 0)[:, None], 0.75)
+    exact = np.stack([below(tails), above(tails)], axis=-1)
+    return np.linalg.solve(np.vander(nodes), exact.reshape(_TERMS, -1))
 
 
 @functools.cache
-def _gamma_series(shape: float, upper: bool, tolerance: float) -> np.ndarray:
-    invert = scipy.special.gammainccinv if upper else scipy.special.gammaincinv
-    return _fit(lambda tail: np.log(invert(shape, tail) / shape), tolerance)
+def _normal_table() -> Table:
+    return _fit(scipy.special.ndtri, lambda tail: -scipy.special.ndtri(tail))
 
 
-def _evaluate(series: list, tail: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    x = (jnp.sqrt(jnp.sqrt(-log(tail))) - _CENTRE) * (1 / _RADIUS)
-    # Even and odd powers apart: two short chains of dependent operations run side by side.
-    square = x * x
-    even, odd = (
-        functools.reduce(lambda total, term: total * square + term, series[start::2][::-1])
-        for start in (0, 1)
+@functools.lru_cache(4 * MOST_SHAPES)
+def _gamma_table(shape: float) -> Table:
+    inverses = scipy.special.gammaincinv, scipy.special.gammainccinv
+    return _fit(*(functools.partial(invert, shape) for invert in inverses))
+
+
+def _look_up(
+    table: Table, first: Int[np.ndarray, "..."] | int, tail: Array, upper: Bool[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    info = jnp.finfo(tail.dtype)
+    integer, rest = np.dtype(f"int{info.bits}"), info.nmant - _PIECE_BITS
+    bits = lax.bitcast_convert_type(tail, integer)
+    one, least = (int(np.array(x, tail.dtype).view(integer)) for x in (1, 2.0**-_OCTAVES))
+    piece = 2 * ((bits - least) >> rest) + upper + np.asarray(first, integer)
+    place = (
+        lax.bitcast_convert_type((bits & (1 << rest) - 1) << _PIECE_BITS | one, tail.dtype) - 1.5
     )
-    return even + x * odd
+    rows = [jnp.asarray(row) for row in table.astype(tail.dtype)]
+    terms = (x.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in rows)
+    return functools.reduce(lambda total, term: total * place + term, terms)
 
 
 def normal(tail: Float[Array, "*shape"], upper: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The standard normal quantile with chance `tail` ≤ 1/2 above it, or below it."""
-    size = _evaluate(_normal_series(_TOLERANCE[tail.dtype.itemsize]).tolist(), tail)
-    return jnp.where(upper, size, -size)
+    """The standard normal quantile with chance `tail`, from 2^-64 to 1/2, above it or below it."""
+    return _look_up(_normal_table(), 0, tail, upper)
 
 
 def gamma(
     shapes: Float[np.ndarray, "*shape"], tail: Float[Array, "*shape"], upper: Bool[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """The same for gamma laws of rate 1, with shapes from 1 to `LARGEST_SHAPE`."""
-    tolerance = _TOLERANCE[tail.dtype.itemsize]
-    fits = [[_gamma_series(a, side, tolerance) for a in shapes.flat] for side in (False, True)]
-    terms = max(len(series) for side in fits for series in side)
-    table = np.array([[np.pad(s, (0, terms - len(s))) for s in side] for side in fits], tail.dtype)
-    below, above = np.moveaxis(table, -1, 1).reshape(2, terms, *shapes.shape)
-    series = [jnp.where(upper, high, low) for low, high in zip(below, above, strict=True)]
-    return shapes.astype(tail.dtype) * jnp.exp(_evaluate(series, tail))
+    distinct, which = np.unique(shapes, return_inverse=True)
+    tables = [_gamma_table(shape) for shape in distinct.tolist()]
+    first = which.reshape(shapes.shape) * tables[0].shape[1]
+    return _look_up(np.concatenate(tables, axis=1), first, tail, upper)

@@ -1,0 +1,198 @@
+"""Time `simulate` and `estimate` against hand-written loops, ArviZ and the floor, in one run.
+
+The contenders take turns, and each keeps its best time. A rival that disagrees with the library
+about σ² stops the run. It needs the development extras, and a machine with nothing else to do.
+"""
+
+import functools
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import _rivals_jax as in_jax
+import _rivals_numba as in_numba
+import jax
+import numpy as np
+from _figure import Options, Rows, count, make_parser, parse, progress, publish
+from _rivals_arviz import arviz_mcse
+from _speed_tables import (
+    ARVIZ,
+    BARE,
+    FLOOR,
+    JREGEN,
+    NUMBA,
+    NUMBA_ALL,
+    OBVIOUS,
+    tabulate,
+)
+
+import jregen
+
+
+class Contender(NamedTuple):
+    """`run` gives each chain's V, or anything at all if it does not estimate σ²."""
+
+    run: Callable[[], Any]
+    draws: int
+    estimates: bool = True
+
+
+Race = Mapping[str, Contender]
+
+
+def simulation_race(name: str, options: Options) -> Race:
+    model, loop = {
+        "two-state": (jregen.models.TwoState(in_numba.FLIP), in_numba.two_state),
+        "queue": (jregen.models.WaitingTimes(in_numba.LOAD), in_numba.queue),
+        "pump": (jregen.models.Pump(), in_numba.pumps),
+    }[name]
+    key, chains, steps = jax.random.key(options.seed), options.chains, options.steps[name]
+    few, draws = max(32, chains // 16), chains * steps  # The obvious loop is slow.
+
+    def numba(threads: int) -> Any:
+        return in_numba.tavc(in_numba.run(loop, options.seed, chains, steps, threads), steps)
+
+    return {
+        JREGEN: Contender(lambda: _simulate(model, key, chains, steps), draws),
+        BARE: Contender(lambda: in_jax.bare_chain(model, key, chains, steps), draws, False),
+        FLOOR: Contender(lambda: in_jax.noise_alone(model, key, chains, steps), draws, False),
+        NUMBA: Contender(lambda: numba(1), draws),
+        NUMBA_ALL: Contender(lambda: numba(jax.local_device_count()), draws),
+        OBVIOUS: Contender(lambda: in_jax.obvious(model, key, few, steps), few * steps),
+    }
+
+
+def stored_race(chains: int, length: int, options: Options) -> Race:
+    """Each contender gets the paths in its own kind of array."""
+    random = np.random.default_rng(options.seed)
+    paths = random.normal(size=(chains, length)), random.uniform(size=(chains, length))
+    on_device, draws = jax.block_until_ready(jax.device_put(paths)), chains * length
+    race = {
+        NUMBA: Contender(lambda: in_numba.tavc(in_numba.stored(*paths), length), draws),
+        FLOOR: Contender(lambda: in_numba.read_once(*paths), draws, False),
+        OBVIOUS: Contender(lambda: in_jax.obvious_stored(*on_device), draws),
+    }
+    if chains > 1:
+        mapped = jax.jit(jax.vmap(jregen.estimate))
+        return {JREGEN: Contender(lambda: mapped(*on_device).tavc, draws), **race}
+    single = [part[0] for part in on_device]
+    return {
+        JREGEN: Contender(lambda: jregen.estimate(*single).tavc, draws),
+        f"{JREGEN}, from NumPy": Contender(
+            lambda: jregen.estimate(paths[0][0], paths[1][0]).tavc, draws
+        ),
+        **race,
+        ARVIZ: Contender(lambda: arviz_mcse(paths[0][0]), draws, False),
+    }
+
+
+def scaling_race(options: Options) -> Race:
+    model, key = jregen.models.WaitingTimes(0.5), jax.random.key(options.seed)
+    chains, steps = options.chains, options.steps["queue"] // 2
+    sizes = {JREGEN: (1, 1), "10 × steps": (1, 10), "10 × chains": (10, 1)}
+    return {
+        name: Contender(
+            functools.partial(_simulate, model, key, wider * chains, longer * steps),
+            wider * longer * chains * steps,
+            False,
+        )
+        for name, (wider, longer) in sizes.items()
+    }
+
+
+def _simulate(model: jregen.AbstractChain, key: Any, chains: int, steps: int) -> Any:
+    return jregen.simulate(model, key=key, steps=steps, chains=chains).tavc
+
+
+def time_race(work: str, race: Race, repeats: int) -> Rows:
+    def timed(contender: Contender) -> tuple[float, Any]:
+        began = time.perf_counter()
+        result = jax.block_until_ready(contender.run())
+        return time.perf_counter() - began, result
+
+    first = {name: timed(contender) for name, contender in race.items()}
+    for name, contender in race.items():
+        if contender.estimates:
+            require_agreement(f"{name} on {work}", first[JREGEN][1], first[name][1])
+    rounds = [{name: timed(own)[0] for name, own in race.items()} for _ in range(repeats)]
+    rows = []
+    for name, contender in race.items():
+        best = min(times[name] for times in rounds)
+        numbers = {"draws": contender.draws, "nanoseconds": 1e9 * best / contender.draws}
+        compiling = max(0.0, first[name][0] - best)
+        rows.append({"work": work, "contender": name, **numbers, "compile_seconds": compiling})
+    return rows
+
+
+def require_agreement(rival: str, ours: Any, theirs: Any) -> None:
+    """Stop unless two sets of estimates of σ² have the same mean, within five standard errors."""
+    samples = [np.atleast_1d(part) for part in (ours, theirs)]
+    error = np.sqrt(sum(sample.var() / sample.size for sample in samples))
+    if not abs(samples[0].mean() - samples[1].mean()) <= 5 * error + 1e-9 * samples[0].mean():
+        raise SystemExit(f"{rival} gives σ² = {samples[1].mean()}, not {samples[0].mean()}.")
+
+
+def time_command(line: str) -> dict[str, Any]:
+    """The seconds and peak memory of the command in a new process, which compiles from nothing."""
+    command = [sys.executable, "-m", "jregen", *line.split()]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    began = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment) as process:
+        peak = _peak_megabytes(process)
+    if process.returncode:
+        raise SystemExit(f"jregen {line} failed.")
+    seconds = time.perf_counter() - began
+    return {"work": "command", "contender": line, "seconds": seconds, "megabytes": peak}
+
+
+def _peak_megabytes(process: subprocess.Popen) -> float:
+    """From Linux's own count; NaN elsewhere. `getrusage` would include this parent's memory."""
+    peak = float("nan")
+    while process.poll() is None:
+        try:
+            with open(f"/proc/{process.pid}/status") as status:
+                peak = next((int(x.split()[1]) / 1e3 for x in status if "VmHWM" in x), peak)
+        except OSError:
+            pass
+        time.sleep(0.02)
+    return peak
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    races: dict[str, Callable[[], Race]] = {
+        name: functools.partial(simulation_race, name, options) for name in options.models
+    }
+    races["one path"] = lambda: stored_race(1, options.length, options)
+    races["many paths"] = lambda: stored_race(options.chains, options.short_length, options)
+    races["scaling"] = lambda: scaling_race(options)
+    rows: list[Any] = []
+    for work in progress(races, "racing"):
+        rows += time_race(work, races[work](), options.repeats)
+    rows += map(time_command, progress(options.commands, "commands"))
+    return {"speed": rows}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--repeats", type=count, help="timed runs of each contender")
+    full = {
+        "models": ["two-state", "queue", "pump"],
+        "chains": 2048,
+        "steps": {"two-state": 32768, "queue": 16384, "pump": 2048},
+        "length": 2**23,
+        "short_length": 10_000,
+        "repeats": 5,
+        "commands": ["--help", "run pump", "run pump --steps 20000", "run pump --steps 200000"],
+    }
+    quick = {"models": ["queue"], "chains": 64, "length": 20_000, "short_length": 500}
+    quick |= {"repeats": 1, "commands": ["--help"]}
+    publish(
+        parse(parser, argv, full=full, quick=quick), measure, {"speed": None}, {"speed": tabulate}
+    )
+
+
+if __name__ == "__main__":
+    main()
