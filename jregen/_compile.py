@@ -87,6 +87,19 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return _jit(function, _FAST_TO_COMPILE)
 
 
+def computed_once(arrays: Result) -> Result:
+    """`arrays`, after a loop that never runs, so that XLA computes them once and keeps them.
+
+    It would otherwise repeat the work for each use. On a CPU it drops `optimization_barrier` first.
+    """
+
+    def never(own: Result) -> Bool[Array, ""]:
+        number = jax.tree.leaves(own)[0].ravel()[0]
+        return (number < 0) & (number > 1)
+
+    return jax.lax.while_loop(never, lambda own: jax.tree.map(jnp.negative, own), arrays)
+
+
 def would_narrow(tree: PyTree) -> bool:
     """Whether JAX, as it is set now, would round float64 leaves of `tree` to float32."""
     wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(tree))

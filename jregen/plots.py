@@ -157,7 +157,7 @@ def _growing_estimates(
 ) -> list[Estimate]:
     stride, sums, results = math.ceil(len(path.values) / points), Accumulator(method, key=key), []
     for start in range(0, len(path.values), stride):
-        part = Columns(*(x if x is None else x[start : start + stride] for x in path))
+        part = path.rows(start, start + stride)
         sums = sums.update(part.values, part.weights, atoms=part.atoms, durations=part.durations)
         if path.durations is None or path.durations[: start + stride].any():
             with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):

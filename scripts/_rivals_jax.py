@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jregen
@@ -66,7 +65,9 @@ def obvious_stored(values: Float[Array, "chain n"], weights: Float[Array, "chain
         return ((1 - weight) * (head + centred), form + centred * (centred + 2 * head)), None
 
     def one_path(own: Array, chances: Array) -> Array:
-        return jax.lax.scan(step, (0.0, 0.0), (own - own.mean(), chances), reverse=True)[0][1]
+        return jax.lax.scan(
+            step, (own[0] * 0, own[0] * 0), (own - own.mean(), chances), reverse=True
+        )[0][1]
 
     return jax.vmap(one_path)(values, weights) / values.shape[1]
 
@@ -113,7 +114,7 @@ def _clock(block: Array) -> Any:
 def _over_groups(function: Callable[[Array], Any], key: PRNGKeyArray, chains: int) -> Any:
     layout, root = devices.plan(chains, None), streams.root_seed(key)
 
-    def group(indices: np.ndarray) -> Any:
+    def group(indices: Array) -> Any:
         return function(jax.vmap(streams.chain_seed, (None, 0), -1)(root, indices))
 
     return layout.map(group, layout.indices())

@@ -32,7 +32,8 @@ def execute(options: argparse.Namespace) -> Report:
     if shares and choice.method == "multi-atom" and first.durations is None:
         size = 120 * len(chains) * len(first.labels) ** 2
         require_memory(size, "Pooling so many sequences", "Merge rare states.")
-        result = jregen.estimate_shares([chain.states for chain in chains], len(first.labels))
+        sequences = [chain.arrays()["states"] for chain in chains]
+        result = jregen.estimate_shares(sequences, len(first.labels))
     else:
         parts = [
             _estimate(_as_draws(x), index, choice, options.seed) for index, x in enumerate(chains)
@@ -57,7 +58,7 @@ def _inherit(options: argparse.Namespace, runs: list[dict[str, Any]]) -> None:
     origins = [(run.get("model"), run["seed"]) for run in runs]
     if len(set(origins)) < len(origins):
         raise ValueError("two saved runs share a seed, so their chains are not independent.")
-    run = runs[0] if runs else {"lag": 1, "seed": 0, "level": 0.95, "method": {}}
+    run: dict[str, Any] = runs[0] if runs else {"lag": 1, "seed": 0, "level": 0.95, "method": {}}
     for name in ("lag", "seed", "level"):
         if getattr(options, name) is None:
             setattr(options, name, run[name])
@@ -95,11 +96,12 @@ def _as_draws(chain: Draws) -> Draws:
 def _estimate(chain: Draws, index: int, choice: Choice, seed: int) -> Any:
     import jax
 
-    parts = {"atoms": chain.atoms, "durations": chain.durations, "key": jax.random.key(seed)}
+    parts: dict[str, Any] = {"values": chain.values, "key": jax.random.key(seed), "chain": index}
+    parts |= {"atoms": chain.atoms, "durations": chain.durations}
     if choice.method == "batch-means":
         chain, parts["atoms"] = dataclasses.replace(chain, weights=None), None
     try:
-        return jregen.estimate(chain.values, chain.weights, choice.build(), chain=index, **parts)
+        return jregen.estimate(weights=chain.weights, method=choice.build(), **parts)
     except ValueError as error:
         raise ValueError(f"{chain.origin}: {with_flags(str(error))}") from None
 

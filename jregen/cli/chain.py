@@ -35,7 +35,7 @@ def execute(options: argparse.Namespace) -> Report:
     classes = [list(members) for members in chain.closed_classes()]
     recurrent = {label for members in classes for label in members}
     kind = "generator" if matrix.is_generator else "transition"
-    data = {"file": source.name, "kind": kind, "closed_classes": classes}
+    data: dict[str, Any] = {"file": source.name, "kind": kind, "closed_classes": classes}
     report = Report(data, [], [], _draw, source.notes)
     columns: dict[str, np.ndarray] = {}
     if len(classes) == 1 and len(recurrent) > 1:

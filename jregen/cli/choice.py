@@ -33,14 +33,14 @@ class Choice:
 
     def build(self) -> Any:
         if self.method == "batch-means":
-            return jregen.BatchMeans(self.batch_size)
+            return jregen.BatchMeans(self.batch_size or 1)
         if self.method == "multi-atom":
             return jregen.MultiAtom(len(self.atoms))
         atom = self.atoms.index(str(self.atom))
         if self.method == "permuted":
             return jregen.Permuted(atom, self.atoms.index(str(self.second_atom)))
         if self.method == "rerandomized":
-            return jregen.Rerandomized(self.p, atom, self.lag)
+            return jregen.Rerandomized(self.p or 0.0, atom, self.lag)
         kind = jregen.Standard if self.method == "standard" else jregen.Derandomized
         return kind(atom, self.lag)
 

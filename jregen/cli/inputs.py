@@ -51,7 +51,7 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
         )
     request = Request(
         tuple(options.values),
-        *(getattr(options, role) for role in ("weights", "atoms", "durations", "states", "chains")),
+        **{x: getattr(options, x) for x in ("weights", "atoms", "durations", "states", "chains")},
         skip=options.skip,
         keep_na=options.na_is_state,
         needs_regeneration=options.method != "batch-means" and options.batch_size is None,

@@ -1,7 +1,10 @@
 """`jregen run`: simulate a built-in model."""
 
 import argparse
+import contextlib
+import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -30,7 +33,8 @@ def execute(options: argparse.Namespace) -> Report | None:
     choices = choose_methods(options, model.traits())
     _require_room(options, choices, len(names))
 
-    runs = _simulate(options, model, [choice.build() for choice in choices], observe)
+    with _keeping_stdout_clear() if options.coordinator else contextlib.nullcontext():
+        runs = _simulate(options, model, [choice.build() for choice in choices], observe)
     result = runs[0] if options.has_target else runs[0].pool()
     if jax.process_index() != 0:
         return None
@@ -136,6 +140,18 @@ def _simulate(options: argparse.Namespace, model: Any, methods: list[Any], obser
         return jregen.simulate_until(model, methods, **target, **shared)
     length = {name: getattr(options, name) for name in ("steps", "cycles", "whole_cycles")}
     return jregen.simulate(model, methods, **length, **shared)
+
+
+@contextlib.contextmanager
+def _keeping_stdout_clear() -> Iterator[None]:
+    """JAX's collectives print a greeting on standard output, where it would spoil the JSON."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def _describe(options: argparse.Namespace, parameters: dict[str, Any]) -> str:

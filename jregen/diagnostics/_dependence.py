@@ -38,8 +38,9 @@ def strongest_dependence(
     groups = min(len(times) // _GROUP, _MOST_GROUPS)
     tables = []
     for span in (1, SPAN):
-        before = _features(sum(ranks[times - lag - step] for step in range(span)), weights)
-        after = _features(sum(ranks[times + step] for step in range(span)), weights)
+        steps = np.arange(span)[:, None]
+        before = _features(ranks[times - lag - steps].sum(0), weights)
+        after = _features(ranks[times + steps].sum(0), weights)
         tables.append(_scores(before, after, weights, groups))
     scores = abs(np.stack(tables))
     tests = np.isfinite(scores).sum()

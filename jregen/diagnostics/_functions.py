@@ -75,8 +75,10 @@ def function_of_means(
         "A function of several means needs their covariance: use a method with covariance=True, "
         "such as jregen.Derandomized(covariance=True).",
     )
-    numbers = keeping_precision(result, lambda: _over_chains(result, function, axes))
-    derived = FunctionEstimate(*numbers, axes)
+    value, mcse, dof, status = keeping_precision(
+        result, lambda: _over_chains(result, function, axes)
+    )
+    derived = FunctionEstimate(value=value, mcse=mcse, dof=dof, status=status, _chain_axes=axes)
     if not is_traced(derived) and np.all(np.isfinite(result.mean)):
         require(
             np.asarray(derived.status) != Status.BAD_VALUES,

@@ -116,8 +116,10 @@ def quantile(
     beyond = np.minimum(wanted, 1 - wanted) * wanted * (1 - wanted) / errors**2
     at_top = (status == Status.CONSTANT) & (law.ordered[0] < law.ordered[-1])
     thin = at_top | ((status == Status.OK) & (beyond < _FEWEST_BEYOND))
-    numbers = (cuts, errors, dof, np.where(thin, Status.THIN_TAIL, status))
-    result = QuantileEstimate(*(x.reshape(shape) for x in numbers), law, wanted, errors)  # type: ignore[call-arg]
+    numbers = {"value": cuts, "mcse": errors, "dof": dof}
+    numbers["status"] = np.where(thin, Status.THIN_TAIL, status)
+    shaped = {name: x.reshape(shape) for name, x in numbers.items()}
+    result = QuantileEstimate(**shaped, _law=law, _chances=wanted, _errors=errors)
     (low, high), t = result.interval(), critical_value(result.dof - 1, 0.95)
     result = dataclasses.replace(result, mcse=(high - low) / (2 * np.where(t < np.inf, t, 1)))
     report(result)

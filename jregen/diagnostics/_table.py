@@ -20,7 +20,11 @@ def tabulate(result: Any) -> str:
     rows = [["", "value", "95% low", "95% high", "mcse", "status"]]
     for index in list(np.ndindex(status.shape))[:_MOST_ROWS]:
         *places, mcse = (column[index] for column in numbers)
-        cells = [*(f"{x:.6g}" for x in places), f"{mcse:.3g}", Status(status[index]).name.lower()]
+        cells = [
+            *(f"{x:.6g}" for x in places),
+            f"{mcse:.3g}",
+            Status(int(status[index])).name.lower(),
+        ]
         rows.append([",".join(map(str, index)), *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]

@@ -60,7 +60,7 @@ class Accumulator(eqx.Module):
 
         def extended() -> chunks.Sums:
             begun = sums or chunks.start(
-                methods, path.first_row(), self._key, index_array("chain", 0)
+                methods, path.rows(0, 1), self._key, index_array("chain", 0)
             )
             return chunks.extend(methods, begun, path)
 

@@ -1,6 +1,5 @@
 """`estimate` under a transformation. Under `vmap`, many paths run side by side, in lanes."""
 
-import functools
 from typing import Any
 
 import jax
@@ -34,21 +33,21 @@ def _alone(methods: tally.Methods, path: Columns, seed: Seed) -> Results:
     length = len(path.values)
     tile = stored.tile_length(methods, path.values.size // length)
     tile = min(tile, -(-length // UNROLLED) * UNROLLED)
-    lanes = _in_lanes(methods, *jax.tree.map(lambda part: part[None], (path, seed)), tile)
+    lanes = _in_lanes(methods, tile, *jax.tree.map(lambda part: part[None], (path, seed)))
     return jax.tree.map(lambda part: part[0], lanes)
 
 
-def _in_lanes(methods: tally.Methods, paths: Columns, seeds: Seed, tile: int) -> Results:
-    running, length = stored.empty_tally(methods, paths), paths.values.shape[1]
-    feed = functools.partial(
-        stored.feed, methods, earlier=word(0), seeds=None if seeds is None else seeds.T, tile=tile
-    )
-    if paths.values[0].size < stored.LONG or length <= tile:
-        running = feed(running, paths, length=jnp.asarray(length))
+def _in_lanes(methods: tally.Methods, tile: int, paths: Columns, seeds: Seed) -> Results:
+    feeder = stored.Feeder(methods, None if seeds is None else seeds.T, tile)
+    running, length = feeder.start(paths), paths.values.shape[1]
+    tiles, rest = divmod(length - 1, tile)
+    if paths.values[0].size < stored.LONG or tiles == 0:
+        running = feeder.add(running, paths, word(0), length)
     else:
         head = jax.tree.map(lambda column: column[:, :tile], paths)
-        running = feed(running, head, length=jnp.asarray((length - 1) % tile + 1))
-        running = feed(running, paths, length=None, tiles=(length - 1) // tile)
+        running = feeder.add(running, head, word(0), rest + 1)
+        firsts = jax.tree.map(lambda _: rest + 1, paths)
+        running = feeder.add_whole(running, paths, word(rest + 1), firsts, tiles)
     return tally.finish(methods, running, scalar=paths.values.ndim == 2, burn_in=jnp.zeros(()))
 
 
@@ -72,7 +71,7 @@ def _(size: int, batched: list, *arguments: Any) -> tuple[Results, Any]:
                 return jax.lax.dynamic_slice_in_dim(leaf, first, lanes)
             return jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
-        return _in_lanes(arguments[0], *jax.tree.map(take, flags[1:], arguments[1:]), UNROLLED)
+        return _in_lanes(arguments[0], UNROLLED, *jax.tree.map(take, flags[1:], arguments[1:]))
 
     if size < _FEWEST_LANES or any(jax.tree.leaves(flags[0])):
         results = jax.lax.map(one_path, jnp.arange(size))

@@ -1,5 +1,7 @@
 """Adding a path of any length to running sums, with a few kernels that serve every length."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,10 @@ from jregen.methods.block import UNROLLED
 from jregen.random.words import Word, word
 from jregen.results.base import AbstractResult
 
-_SHORT = 8 * UNROLLED
-_TILES_AT_ONCE = 12
+_FEW_NUMBERS, _SHORT_TILE = 2**16, 72 * UNROLLED  # too little work to pay for optimising
+_FEW_TILES, _MANY_TILES = 32, 128
+_ALIGNMENT = 64  # bytes; JAX copies an array that does not start at a multiple of this
+_SLACK = _ALIGNMENT // 4
 
 
 class Sums(eqx.Module):
@@ -27,6 +31,10 @@ class Sums(eqx.Module):
     seeds: stored.Seeds | None
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    def after(self, running: tally.Tally, added: Any) -> "Sums":
+        """The sums of the same chain, this many draws later."""
+        return Sums(running, self.draws.plus(jnp.asarray(added)), self.seeds, self.shape)
+
 
 @compiled
 def start(
@@ -34,8 +42,8 @@ def start(
 ) -> Sums:
     """Empty sums for a path that begins with this row."""
     seed = stored.coin_seed(key, chain)
-    running = stored.empty_tally(methods, _as_lane(row))
-    return Sums(running, word(0), None if seed is None else seed[:, None], row.values.shape[1:])
+    feeder = stored.Feeder(methods, None if seed is None else seed[:, None], 1)
+    return Sums(feeder.start(_as_lane(row)), word(0), feeder.seeds, row.values.shape[1:])
 
 
 def extend(methods: tally.Methods, sums: Sums, path: Columns) -> Sums:
@@ -43,23 +51,24 @@ def extend(methods: tally.Methods, sums: Sums, path: Columns) -> Sums:
     length = len(path.values)
     tile = stored.tile_length(methods, path.values.size // length)
     if is_traced(path):
-        tile = min(tile, -(-length // UNROLLED) * UNROLLED)
-        return _add(methods, sums, path, tile, np.asarray(length))
+        return _add(methods, sums, path, min(tile, -(-length // UNROLLED) * UNROLLED), length)
     path = jax.tree.map(np.asarray, path)
-    if length <= _SHORT:
-        return _add_few(methods, sums, stored.padded(path, _SHORT), _SHORT, np.asarray(length))
-
-    since, chunk = 0, _TILES_AT_ONCE * tile
+    add = _add
+    if path.values.size <= _FEW_NUMBERS:
+        add, tile = _add_few, min(tile, _SHORT_TILE)
+    at_once = _MANY_TILES if length > (_MANY_TILES + 1) * tile else _FEW_TILES
+    is_long = path.values.size >= stored.LONG and length > (at_once + 1) * tile
+    since = 0
     while since < length:
-        whole = since > 0 and since + chunk <= length and path.values.size >= stored.LONG
-        rows = _slice(path, since, chunk if whole else tile)
-        if whole:
-            sums = _add(methods, sums, rows, tile, None)
+        tiles = min(at_once, (length - _SLACK - since) // tile) if is_long and since else 0
+        if tiles > 0:
+            windows = _windows(path, since, at_once * tile + _SLACK)
+            sums = _add_whole(methods, sums, *windows, tile, np.asarray(tiles))
         else:
-            sums = _add(
-                methods, sums, stored.padded(rows, tile), tile, np.asarray(len(rows.values))
-            )
-        since += len(rows.values)
+            rows = path.rows(since, since + tile)
+            count = np.asarray(len(rows.values))
+            sums = add(methods, sums, stored.padded(rows, tile), tile, count)
+        since += max(tiles, 1) * tile
     return sums
 
 
@@ -70,22 +79,34 @@ def results(methods: tally.Methods, sums: Sums) -> tuple[AbstractResult, ...]:
     return jax.tree.map(lambda part: part[0], lanes)
 
 
-def _slice(path: Columns, since: int, count: int) -> Columns:
-    return jax.tree.map(lambda column: column[since : since + count], path)
+def _windows(path: Columns, since: int, size: int) -> tuple[Columns, Columns]:
+    """Views of this size that JAX need not copy, if there are any, and where `since` is in each."""
+
+    def lead(column: Any) -> np.ndarray:
+        starts = min(since, len(column) - size) - np.arange(_SLACK)
+        addresses = column.ctypes.data + starts * column.strides[0]
+        return np.asarray(since - starts[np.argmin(addresses % _ALIGNMENT)])
+
+    leads = jax.tree.map(lead, path)
+    return jax.tree.map(lambda x, early: x[since - early :][:size], path, leads), leads
 
 
 def _as_lane(path: Columns) -> Columns:
     return jax.tree.map(lambda column: jnp.asarray(column)[None], path)
 
 
-def _extend(
-    methods: tally.Methods, sums: Sums, path: Columns, tile: int, length: Array | None
+def _add_rows(methods: tally.Methods, sums: Sums, path: Columns, tile: int, length: Any) -> Sums:
+    feeder = stored.Feeder(methods, sums.seeds, tile)
+    return sums.after(feeder.add(sums.running, _as_lane(path), sums.draws, length), length)
+
+
+_add, _add_few = tuned(_add_rows), compiled(_add_rows)
+
+
+@tuned
+def _add_whole(
+    methods: tally.Methods, sums: Sums, path: Columns, firsts: Columns, tile: int, tiles: Any
 ) -> Sums:
-    running = stored.feed(
-        methods, sums.running, _as_lane(path), sums.draws, sums.seeds, tile=tile, length=length
-    )
-    added = jnp.asarray(len(path.values)) if length is None else length
-    return Sums(running, sums.draws.plus(added), sums.seeds, sums.shape)
-
-
-_add, _add_few = tuned(_extend), compiled(_extend)
+    feeder = stored.Feeder(methods, sums.seeds, tile)
+    running = feeder.add_whole(sums.running, _as_lane(path), sums.draws, firsts, tiles)
+    return sums.after(running, tiles * tile)

@@ -25,9 +25,9 @@ class Columns(NamedTuple):
     atoms: Int[Array, " n"] | None
     durations: Float[Array, " n"] | None
 
-    def first_row(self) -> "Columns":
-        """A path of one draw, which has the shapes and types of this one."""
-        return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[:1], self)
+    def rows(self, since: int, until: int) -> "Columns":
+        """A stretch of the path. A concrete one is a NumPy view."""
+        return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[since:until], self)
 
 
 def read_columns(
@@ -51,7 +51,7 @@ def read_columns(
 def find_fault(path: Columns, atoms: int | None, *, word: str = "row", first: int = 0) -> str:
     """Where the first bad number of a concrete path is, as a sentence; empty if there is none."""
     path = jax.device_get(path)
-    tests = {
+    tests: dict[str, tuple[Any, Any]] = {
         "value": (path.values, np.isfinite),
         "weight": (path.weights, lambda w: (w >= 0) & (w <= 1)),
         "atom": (path.atoms, lambda atom: (atom >= 0) & (atom < (atoms or np.inf))),
@@ -70,7 +70,9 @@ def _numbers(name: str, data: Any) -> Any:
         array: Any = jnp.asarray(data)
     else:
         try:
-            array = data.astype(float).filled(np.nan) if np.ma.isMA(data) else np.asarray(data)
+            array = (
+                np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else np.asarray(data)
+            )
             if array.dtype == object:
                 array = array.astype(np.float64)
         except (TypeError, ValueError):

@@ -54,7 +54,7 @@ class Layout:
             if not isinstance(leaf, jax.Array) or is_traced(leaf):
                 return leaf
             if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                data = np.asarray(jax.random.key_data(leaf))
+                data: Any = np.asarray(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             return np.asarray(leaf) if leaf.committed else leaf
 

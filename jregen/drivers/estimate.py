@@ -55,7 +55,7 @@ def estimate(
     index = index_array("chain", chain)
 
     def eagerly() -> tuple[AbstractResult, ...]:
-        sums = chunks.start(methods, path.first_row(), key, index)
+        sums = chunks.start(methods, path.rows(0, 1), key, index)
         return chunks.results(methods, chunks.extend(methods, sums, path))
 
     if under_transformation((path, methods, key, index)):

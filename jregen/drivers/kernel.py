@@ -52,7 +52,8 @@ def start(job: Job) -> Run:
         rows, scalar = job.stepper.empty_rows(seeds, states)
         running = tally.start(job.methods, _block(rows, seeds, word(0), jnp.int32(0)))
         zero = jnp.zeros((1, len(chains)), jnp.int32)
-        passage = job.gate and Passage(zero, zero, chains[None] >= job.layout.chains)
+        spare = chains[None] >= job.layout.chains
+        passage = None if job.gate is None else Passage(zero, zero, spare)
         return Run(seeds, states, running, passage, scalar)
 
     return job.layout.map(group, job.layout.indices())

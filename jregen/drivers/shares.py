@@ -1,6 +1,7 @@
 """The share of each state in observed sequences of states."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -51,7 +52,7 @@ def _ring_counts(sequence: ArrayLike, states: int, index: int) -> Float[np.ndarr
 
 
 @compiled
-def _from_counts(counts: Float[Array, "sequence state state"]) -> Estimate:
+def _from_counts(counts: Float[Any, "sequence state state"]) -> Estimate:
     return from_record(pool_records(jax.vmap(_record)(counts)))
 
 

@@ -89,7 +89,7 @@ def simulate(
     gate = None
     if gated:
         limit = _cap(max_steps, wanted, 100 if cycles is None else 10_000)
-        counts = np.asarray((wanted, 1) if cycles is None else (1, wanted), np.int32)
+        counts: Any = np.asarray((wanted, 1) if cycles is None else (1, wanted), np.int32)
         gate = Gate(counts[0, ...], counts[1, ...], _gate_atom(model, methods, cycle_atom))
     else:
         require(

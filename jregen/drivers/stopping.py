@@ -130,7 +130,7 @@ def _target(absolute: Any, relative: Any, level: Any, min_dof: Any) -> _Target:
     for name, value in (("half_width", absolute), ("relative", relative)):
         given.append(parameter(name, 0.0 if value is None else value))
         require(value is None or given[-1] > 0, f"{name} must be positive, but is {value}.")
-    target = _Target(*given, parameter("level", level), parameter("min_dof", min_dof))
+    target = _Target(given[0], given[1], parameter("level", level), parameter("min_dof", min_dof))
     check_level(target.level)
     return target
 

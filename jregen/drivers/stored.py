@@ -1,18 +1,20 @@
 """Feeding stored paths to a tally, one cache-sized tile at a time."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jregen._checks import is_traced
 from jregen.drivers.columns import Columns
 from jregen.methods import tally
 from jregen.methods.block import UNROLLED, Block
 from jregen.random import streams
-from jregen.random.words import Word
+from jregen.random.words import Word, word
 
-TILE = UNROLLED * 1032
+TILE = UNROLLED * 1288
 """Numbers in a tile. Its few arrays fit a core's own cache, and their rows do not collide there."""
 
 LONG = 2**21
@@ -57,70 +59,74 @@ def padded(path: Columns, length: int) -> Columns:
     return jax.tree.map(lambda x: pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), path)
 
 
-def empty_tally(methods: tally.Methods, paths: Columns) -> tally.Tally:
-    """A tally for paths like these, which have lanes first."""
-    rows = jax.tree.map(lambda column: column[:, :1], paths)
-    return tally.start(methods, _block(rows, jnp.int32(0), False, None))
+class Feeder(NamedTuple):
+    """Feeds paths that have lanes first, a tile of this many draws at a time."""
 
+    methods: tally.Methods
+    seeds: Seeds | None
+    tile: int
 
-def feed(
-    methods: tally.Methods,
-    running: tally.Tally,
-    paths: Columns,
-    earlier: Word,
-    seeds: Seeds | None,
-    *,
-    tile: int,
-    length: Int[Array, ""] | None,
-    tiles: int | None = None,
-) -> tally.Tally:
-    """Add `length` rows of paths that have lanes first, and that follow `earlier` draws.
+    def start(self, paths: Columns) -> tally.Tally:
+        """An empty tally for paths like these."""
+        rows = _time_first(jax.tree.map(lambda column: column[:, :1], paths))
+        return tally.start(self.methods, self._block(rows, word(0), jnp.int32(0)))
 
-    With no `length`, add the paths' last `tiles` whole tiles, by default all, which must not hold
-    draw 0. They need no masks, and so run faster.
-    """
-    whole, extra = divmod(paths.values.shape[1], tile)
-    skipped = 0
-    if length is None:
-        whole, extra = tiles or whole, 0
-        skipped = paths.values.shape[1] - whole * tile
+    def add(self, running: tally.Tally, paths: Columns, earlier: Word, length: Any) -> tally.Tally:
+        """Add the first `length` rows, which follow `earlier` draws."""
+        whole, extra = divmod(paths.values.shape[1], self.tile)
 
-    def ragged_end(column: Array) -> Array:
-        widths = [(0, 0), (0, tile - extra)] + [(0, 0)] * (column.ndim - 2)
-        return jnp.pad(column[:, whole * tile :], widths)
+        def ragged_end(column: Array) -> Array:
+            widths = [(0, 0), (0, self.tile - extra)] + [(0, 0)] * (column.ndim - 2)
+            return jnp.pad(column[:, whole * self.tile :], widths)
 
-    end = jax.tree.map(ragged_end, paths) if extra else None
+        end = jax.tree.map(ragged_end, paths)
 
-    def add_tile(index: Array, running: tally.Tally) -> tally.Tally:
-        start, rows = skipped + index * tile, end
-        if whole:
-            rows = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, tile, 1), paths)
-        if whole and extra:
-            rows = jax.tree.map(lambda a, b: jnp.where(index < whole, a, b), rows, end)
-        draws = earlier.plus(start).plus(jnp.arange(tile).reshape(tile, 1, 1))
-        coins = None if seeds is None else streams.coins(seeds, draws)
+        def add_tile(index: Array, running: tally.Tally) -> tally.Tally:
+            start, rows = index * self.tile, end
+            if whole:
+                rows = jax.tree.map(lambda column: self._cut(column, start), paths)
+            if whole and extra:
+                rows = jax.tree.map(lambda a, b: jnp.where(index < whole, a, b), rows, end)
+            count = jnp.clip(length - start, 0, self.tile).astype(jnp.int32)
+            return self._extend(running, rows, earlier.plus(start), count)
+
+        return jax.lax.fori_loop(0, whole + bool(extra), add_tile, running)
+
+    def add_whole(
+        self, running: tally.Tally, paths: Columns, earlier: Word, firsts: Columns, tiles: Any
+    ) -> tally.Tally:
+        """Add whole tiles, from each column's row in `firsts` on. They must not hold draw 0.
+
+        They need no masks, and so run faster.
+        """
+
+        def add_tile(index: Array, running: tally.Tally) -> tally.Tally:
+            start = index * self.tile
+            rows = jax.tree.map(lambda x, first: self._cut(x, first + start), paths, firsts)
+            return self._extend(running, rows, earlier.plus(start), None)
+
+        return jax.lax.fori_loop(0, tiles, add_tile, running)
+
+    def _cut(self, column: Array, start: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(column, start, self.tile, 1)
+
+    def _extend(
+        self, running: tally.Tally, rows: Columns, earlier: Word, length: Array | None
+    ) -> tally.Tally:
+        return tally.extend(self.methods, running, self._block(_time_first(rows), earlier, length))
+
+    def _block(self, rows: Columns, earlier: Word, length: Array | None) -> Block:
+        size = len(rows.values)
+        place = jnp.arange(size, dtype=jnp.int32).reshape(size, 1, 1)
+        coins = None if self.seeds is None else streams.coins(self.seeds, earlier.plus(place))
         if length is None:
-            return tally.extend(methods, running, _block(rows, None, False, coins))
-        opens = (start == 0) & (earlier.low == 0) & (earlier.high == 0)
-        count = jnp.clip(length - start, 0, tile).astype(jnp.int32)
-        return tally.extend(methods, running, _block(rows, count, opens, coins))
-
-    if whole + bool(extra) == 1:
-        return add_tile(jnp.asarray(0), running)
-    return jax.lax.fori_loop(0, whole + bool(extra), add_tile, running)
+            live, first = jnp.full(place.shape, True), jnp.full(place.shape, False)
+            return Block(*rows, coins, live, first, jnp.int32(size))
+        live = place < length
+        first = live & (place == 0) & (earlier.low == 0) & (earlier.high == 0)
+        rows = rows._replace(weights=jnp.where(live, rows.weights, 0))
+        return Block(*rows, coins, live, first, length)
 
 
-def _block(
-    rows: Columns, length: Array | None, opens: Bool[Array, ""] | bool, coins: Array | None
-) -> Block:
-    lanes, size = rows.values.shape[:2]
-    values, weights, atoms, durations = jax.tree.map(
-        lambda column: column.reshape(lanes, size, -1).transpose(1, 2, 0), rows
-    )
-    place = jnp.arange(size, dtype=jnp.int32).reshape(size, 1, 1)
-    if length is None:
-        live, first, length = jnp.full(place.shape, True), jnp.full(place.shape, False), size
-    else:
-        live, first = place < length, (place == 0) & (length > 0) & opens
-    weights = jnp.where(live, weights, 0)
-    return Block(values, weights, atoms, durations, coins, live, first, jnp.int32(length))
+def _time_first(rows: Columns) -> Columns:
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:2], -1).transpose(1, 2, 0), rows)

@@ -96,8 +96,8 @@ def _best_change(kernel: Matrix, row_mass: Vector, column_mass: Vector, phi: Vec
     with np.errstate(all="ignore"):
         ratios = np.where(phi > 0, kernel / phi, np.inf)
         least, second = np.partition(ratios, 1, axis=1)[:, :2].T
-        without: np.ndarray = np.where(least == ratios.T, second, least)
-        breaks: np.ndarray = np.where(without > 0, kernel.T / without, 0.0)
+        without = np.where(np.equal(least, ratios.T), second, least)
+        breaks = np.divide(kernel.T, without, out=np.zeros_like(without), where=without > 0)
         order = np.argsort(breaks, axis=1)
         breaks = np.take_along_axis(breaks, order, axis=1)
         # Rows whose break lies lower are bound by this column; the others keep their λ.

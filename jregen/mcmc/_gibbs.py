@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._checks import require
 from jregen.chain import Move, Traits
-from jregen.mcmc._sampler import AbstractSampler, noise_from, read_start, require_function
+from jregen.mcmc._sampler import AbstractSampler, read_start, require_function
 from jregen.random import Noise
+from jregen.random.noise import from_key
 from jregen.weights import GibbsCells
 
 Conditional = Callable[[Any, Any], PyTree]
@@ -77,7 +78,7 @@ class TwoBlockGibbs(AbstractSampler):
     def init(self, key: PRNGKeyArray, /) -> tuple[PyTree, PyTree]:
         v = jax.tree.map(jnp.asarray, self._start(key) if callable(self._start) else self._start)
         # The first move draws u without reading it, so only its shape matters.
-        u = jax.eval_shape(lambda: self._first(self.noise(noise_from(key))[0], v))
+        u = jax.eval_shape(lambda: self._first(self.noise(from_key(key))[0], v))
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), u), v
 
     def noise(self, draw: Noise, /) -> tuple[PyTree, PyTree]:

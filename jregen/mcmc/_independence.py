@@ -19,13 +19,13 @@ from jregen.mcmc._sampler import (
     evaluate,
     first_state,
     log_split,
-    noise_from,
     read_start,
     require_function,
     require_inside,
     weight_of,
 )
 from jregen.random import Noise
+from jregen.random.noise import from_key
 
 
 class IndependenceMetropolis(AbstractSampler):
@@ -85,7 +85,7 @@ class IndependenceMetropolis(AbstractSampler):
 
     def init(self, key: PRNGKeyArray, /) -> State:
         # The proposal sets the types, so that a start of 0 serves a continuous target.
-        like = jax.eval_shape(lambda: self.proposal.draw(noise_from(key)))
+        like = jax.eval_shape(lambda: self.proposal.draw(from_key(key)))
 
         def at(position: PyTree) -> State:
             shapes = [jax.tree.map(lambda x: str(x.shape), tree) for tree in (position, like)]

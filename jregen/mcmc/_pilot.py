@@ -18,12 +18,12 @@ from jregen.mcmc._sampler import (
     State,
     evaluate,
     first_state,
-    noise_from,
     read_start,
     require_function,
     require_inside,
 )
 from jregen.mcmc._tuning import Stream, require_eager, tuning_key
+from jregen.random.noise import from_key
 from jregen.results.report import warn
 
 _WINDOWS = 40
@@ -88,7 +88,8 @@ def pilot(
 
     ensemble = _begin(mover, start, key, chains)
     require_inside(State(None, ensemble.log_densities))
-    factor, windows = np.eye(layout.size), []
+    factor = np.eye(layout.size)
+    windows: list[np.ndarray] = []
     for window in range(_WINDOWS):
         if kernel is None and window >= _SCALING_WINDOWS:
             ensemble, factor = _adapt(ensemble, factor, windows[-1], window == _SCALING_WINDOWS)
@@ -115,14 +116,14 @@ def _begin(mover: _Mover, start: Any, key: PRNGKeyArray, chains: int) -> _Ensemb
 
 @compiled
 def _run(
-    mover: _Mover, ensemble: _Ensemble, factor: Array, key: Array, window: Array, stride: Array
+    mover: _Mover, ensemble: _Ensemble, factor: Any, key: Array, window: Any, stride: Any
 ) -> tuple[_Ensemble, Float[Array, "draw chain size"]]:
     """One window, in which the covariance is fixed and the step size adapts."""
     (chains, size), unflatten = ensemble.points.shape, mover.layout.unflatten
     scaling = window < _SCALING_WINDOWS
 
     def propose(point: Array, lengths: Array, key: Array) -> tuple[Array, Array]:
-        noise = noise_from(key)
+        noise = from_key(key)
         if mover.kernel is None:
             return point + factor @ (lengths * noise.normal(size)), noise.exponential()
         moved = mover.kernel.move(mover.log_density, unflatten(point), mover.kernel.noise(noise))
@@ -156,7 +157,7 @@ def _adapt(
     """Give the steps the shape of the ensemble's covariance, and keep their average length."""
     (chains, size), log_step = ensemble.points.shape, np.asarray(ensemble.log_step)
     if first:
-        shortened = np.full_like(log_step, -np.log(2 * size) / 2)
+        shortened = jnp.full_like(log_step, -np.log(2 * size) / 2)
         return ensemble._replace(log_step=shortened), np.diag(np.exp(log_step.astype(np.float64)))
     white = np.linalg.solve(factor, (draws - draws.mean((0, 1))).reshape(-1, size).T)
     covariance = white @ white.T / white.shape[1]

@@ -53,7 +53,7 @@ def choose(condition: Bool[ArrayLike, ""], first: PyTree, second: PyTree) -> PyT
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def lower_factor(name: str, value: Float[ArrayLike, "..."], size: int) -> Float[Array, "size size"]:
+def lower_factor(name: str, value: Float[ArrayLike, "..."], size: int) -> Float[Any, "size size"]:
     """The Cholesky factor of a variance, a vector of variances or a matrix; NaN if it has none."""
     matrix = parameter(name, value)
     require(

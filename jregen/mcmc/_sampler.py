@@ -12,8 +12,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jregen._checks import is_traced, require
 from jregen.chain import AbstractChain
 from jregen.mcmc._positions import Layout
-from jregen.random import Noise
-from jregen.random.noise import from_key
 
 LogDensity = Callable[[Any], Float[ArrayLike, ""]]
 
@@ -115,8 +113,3 @@ def require_function(**functions: Any) -> None:
     for name, function in functions.items():
         if not callable(function):
             raise ValueError(f"{name} must be a function, but is {function!r}.")
-
-
-def noise_from(key: PRNGKeyArray) -> Noise:
-    """A source of noise outside a run."""
-    return from_key(key)

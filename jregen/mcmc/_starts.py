@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen.mcmc._proposals import StudentProposal
-from jregen.mcmc._sampler import LogDensity, evaluate, noise_from
+from jregen.mcmc._sampler import LogDensity, evaluate
+from jregen.random.noise import from_key
 
 _CANDIDATES = 32
 
@@ -19,7 +20,7 @@ class ResampledStart(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray) -> PyTree:
         def candidate(key: PRNGKeyArray) -> tuple[PyTree, jax.Array]:
-            noise = noise_from(key)
+            noise = from_key(key)
             position = self.proposal.draw(noise)
             log_ratio = evaluate(self.log_density, position) - self.proposal.log_density(position)
             return position, log_ratio - jnp.log(noise.exponential())  # the Gumbel-max trick

@@ -61,7 +61,8 @@ def tune_gibbs(
     fitted, held = zip(hold_out(naturals[:-1]), hold_out(statistics[1:]), strict=True)
     grids = (_grid(*fitted, counts, *tails) for tails in itertools.product(_TAIL_SHARES, repeat=2))
     best = max(filter(None, grids), key=lambda grid: float(_rate(grid, *fitted)), default=None)
-    require(best is not None, "The statistic is almost constant in the pilot; no cell fits it.")
+    if best is None:
+        raise ValueError("The statistic is almost constant in the pilot; no cell fits it.")
     tuned = eqx.tree_at(lambda own: own.cells, sampler, best, is_leaf=lambda node: node is None)
     return with_rate(tuned, float(_rate(best, *held)))
 
@@ -76,8 +77,8 @@ def _summaries(sampler: TwoBlockGibbs, draws: tuple[PyTree, PyTree]) -> tuple[Ar
 
 
 @compiled
-def _rate(cells: GibbsCells, naturals: Array, statistics: Array) -> Float[Array, ""]:
-    return jax.vmap(lambda *pair: cells.move(*pair).weight)(naturals, statistics).mean()
+def _rate(cells: GibbsCells, naturals: Points, statistics: Points) -> Float[Array, ""]:
+    return jax.numpy.exp(jax.vmap(cells.log_weight)(naturals, statistics)[0]).mean()
 
 
 def _grid(
@@ -93,7 +94,7 @@ def _grid(
         inside = (cell >= 0) & (column >= axis[0]) & (column <= axis[-1])
         cell = np.where(inside, cell * (len(axis) - 1) + place, -1)
         edges.append(axis)
-    anchors = np.tile(np.median(naturals, 0), (np.prod([len(x) - 1 for x in edges]), 1))
+    anchors = np.tile(np.median(naturals, 0), (int(np.prod([len(x) - 1 for x in edges])), 1))
     for index in np.unique(cell[cell >= 0]):
         anchors[index] = np.median(naturals[cell == index], 0)
     return GibbsCells(edges, anchors)

@@ -105,7 +105,7 @@ def pilot_log_densities(log_density: LogDensity, layout: Layout, points: Points)
 
 
 @compiled
-def _batch(log_density: LogDensity, layout: Layout, points: Array) -> Array:
+def _batch(log_density: LogDensity, layout: Layout, points: Points) -> Array:
     return jax.vmap(lambda point: evaluate(log_density, layout.unflatten(point)))(points)
 
 

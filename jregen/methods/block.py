@@ -1,6 +1,5 @@
 """What a method is fed: consecutive draws of several chains, side by side."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,30 +50,47 @@ class Block(NamedTuple):
         return Sum(x, x[..., :1, :])
 
 
+def in_pieces(rows: Any) -> Any:
+    """A long block, which has one lane, as short pieces in many; a short block as it is.
+
+    Every pass over a long block goes through here, so that XLA transposes each array only once.
+    """
+
+    def one(part: Array) -> Array:
+        return jnp.moveaxis(part.reshape(-1, UNROLLED, *part.shape[1:-1]), 0, -1)
+
+    return jax.tree.map(one, rows) if is_long(rows) else rows
+
+
+def from_pieces(pieces: Any) -> Any:
+    """The long block that `in_pieces` cut up."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(-1, *x.shape[1:-1], 1), pieces)
+
+
+def over_pieces(reduce: Callable, parts: Any) -> Any:
+    """The pieces' results, reduced to one lane."""
+    return jax.tree.map(lambda part: reduce(part, axis=-1, keepdims=True), parts)
+
+
+def is_long(rows: Any) -> bool:
+    """Whether these rows are a tile of a stored path, and not a few draws of many chains."""
+    return len(jax.tree.leaves(rows)[0]) > UNROLLED
+
+
 def total(rows: Any, term: Callable[[Any], Any] = lambda row: row) -> Any:
     """The sum over time of `term(row)`. Rows and terms are arrays, or pytrees of them."""
-    return _over_time(jnp.add, jnp.sum, rows, term)
+    sums = _fold(jnp.add, in_pieces(rows), term)
+    return over_pieces(jnp.sum, sums) if is_long(rows) else sums
 
 
 def largest(rows: Any, term: Callable[[Any], Any] = lambda row: row) -> Any:
     """The same for the maximum, of terms that are never negative."""
-    return _over_time(jnp.maximum, jnp.max, rows, term)
+    most = _fold(jnp.maximum, in_pieces(rows), term)
+    return over_pieces(jnp.max, most) if is_long(rows) else most
 
 
-def reduce_time(reduce: Callable, rows: Any) -> Any:
-    """`reduce` over time, as the last axis: XLA is slow on the first when the others are short."""
-    return jax.tree.map(
-        lambda x: reduce(x.reshape(len(x), -1).T, axis=1).reshape(x.shape[1:]), rows
-    )
-
-
-def _over_time(combine: Callable, reduce: Callable, rows: Any, term: Callable) -> Any:
-    """XLA fuses `term` into a written-out loop; applied to whole blocks it would be stored."""
-    length = len(jax.tree.leaves(rows)[0])
-    if length > UNROLLED:
-        parts = math.gcd(length, UNROLLED)
-        folded = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows)
-        return reduce_time(reduce, _over_time(combine, reduce, folded, term))
+def _fold(combine: Callable, rows: Any, term: Callable[[Any], Any]) -> Any:
+    """Combine the terms of a few rows, from zero. Applied to all at once they would be stored."""
 
     def step(so_far: Any, row: Any) -> tuple[Any, None]:
         return jax.tree.map(combine, so_far, term(row)), None

@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jregen._fastmath import power_of_two_below
-from jregen.methods.block import UNROLLED, Block, largest, total
+from jregen.methods.block import (
+    UNROLLED,
+    Block,
+    from_pieces,
+    in_pieces,
+    is_long,
+    largest,
+    over_pieces,
+    total,
+)
 from jregen.results.forms import Form, Frame, Sum, Timed, mean_offset, pair
 from jregen.results.record import Count, Extremes, Links, Record, Sums
 from jregen.results.status import Status, flag
@@ -75,30 +84,33 @@ def follow(frame: Frame, basics: Basics, block: Block) -> tuple[Frame, Frame]:
     drifted = offset * moments.xd * basics.draws > 4 * moments.xx
     moved = frame.half_shift + jnp.where(drifted, frame.unit * offset, 0)
     half_shift = jnp.where(empty, _first_guess(block), moved)
-    reach = largest((block.values, block.live), lambda row: abs(_deviations(*row, half_shift)))
+    reach = largest((block.values, block.live), lambda x: abs(_deviations(x[0], x[1], half_shift)))
     new = Frame(half_shift, jnp.maximum(frame.unit, power_of_two_below(reach)), frame.tick)
     old = frame._replace(half_shift=jnp.where(empty, half_shift, frame.half_shift))
     if block.durations is None:
         return old, new
-    tick = power_of_two_below(largest((block.live, block.durations), lambda x: jnp.where(*x, 0)))
+    tick = power_of_two_below(
+        largest((block.live, block.durations), lambda x: jnp.where(x[0], x[1], 0))
+    )
     earlier = jnp.where(empty, tick, frame.tick)
     return old._replace(tick=earlier), new._replace(tick=jnp.maximum(earlier, tick))
 
 
 def measure(block: Block, frame: Frame) -> tuple[Sum, Basics]:
     """The block's draws as z in `frame`, and what they add to the basic totals."""
-    deviations = _deviations(block.values, block.live, frame.half_shift) * (1 / frame.unit)
-    counted = block.live.astype(deviations.dtype)
+    values, live, durations = in_pieces((block.values, block.live, block.durations))
+    deviations = _deviations(values, live, frame.half_shift) * (1 / frame.unit)
+    counted = live.astype(deviations.dtype)
     z = Sum(deviations, counted)
-    if block.durations is not None:
-        d = jnp.where(block.live, block.durations * (1 / frame.tick), 0)
+    if durations is not None:
+        d = jnp.where(live, durations * (1 / frame.tick), 0)
         z = Sum(deviations * d, d)
     moments = total((deviations, z), lambda x: Form(x[0] * x[1].x, x[1].x, x[1].d, power=1))
-    draws = moments.dd if block.durations is None else total(counted)
-    # So many are enough to tell a chain that moves from one that hardly does.
-    some = len(block.values) // 4
-    pairs = block.values[:some], block.values[1 : some + 1], counted[1 : some + 1]
-    return z, Basics(moments, draws, total(pairs, lambda x: jnp.where(x[0] != x[1], x[2], 0)))
+    draws = moments.dd if durations is None else total(counted)
+    some = UNROLLED // 4  # Enough to tell a chain that moves from one that hardly does.
+    pairs = deviations[:some], deviations[1 : some + 1], counted[1 : some + 1]
+    basics = Basics(moments, draws, total(pairs, lambda x: jnp.where(x[0] != x[1], x[2], 0)))
+    return (from_pieces(z), over_pieces(jnp.sum, basics)) if is_long(block.live) else (z, basics)
 
 
 def faults(block: Block, atoms: int | None) -> Int[Array, "1 lane"]:

@@ -57,13 +57,13 @@ class Permuted(AbstractTwoAtoms):
         cross, moments = permuted_squares(memory, totals), totals.draws.own
         complete = ledger._replace(
             moments=moments,
-            draws=Count(memory.draws, totals.draws.count),
-            changes=ledger.changes * (totals.draws.count / jnp.maximum(ledger.draws.rough, 1)),
+            draws=Count(memory.draws, totals.draws.number),
+            changes=ledger.changes * (totals.draws.number / jnp.maximum(ledger.draws.rough, 1)),
             flags=self._flags(memory, totals, ledger),
             burn_in=jnp.zeros_like(ledger.burn_in),  # None shortens the unfinished cycle.
         )
         record = complete.record(cross, Timed(cross.dd, 2), totals.pieces.cycles)
-        cold = jnp.where(memory.pending.draws.count > 0, _truncation_bias(cross, moments), 0)
+        cold = jnp.where(memory.pending.draws.number > 0, _truncation_bias(cross, moments), 0)
         return from_record(eqx.tree_at(lambda own: own.sums.cold_chains, record, cold))
 
 

@@ -1,7 +1,5 @@
 """The rerandomized estimator."""
 
-from dataclasses import KW_ONLY
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -22,14 +20,16 @@ class Rerandomized(AbstractSingleAtom):
     of `Derandomized`.
     """
 
-    p: Float[Array, ""] = eqx.field(converter=lambda p: parameter("p", p))
-    atom: int = eqx.field(default=0, static=True)
-    lag: int = eqx.field(default=1, static=True)
-    _: KW_ONLY
-    covariance: bool = eqx.field(default=False, static=True)
+    p: Float[Array, ""]
+    atom: int = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+    covariance: bool = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        require(self._valid(), f"p must be between 0 and 1, but is {self.p}.")
+    def __init__(
+        self, p: Float[ArrayLike, ""], atom: int = 0, lag: int = 1, *, covariance: bool = False
+    ) -> None:
+        self.p, self.atom, self.lag, self.covariance = parameter("p", p), atom, lag, covariance
+        require(self._valid(), f"p must be between 0 and 1, but is {p}.")
 
     def needs(self) -> Needs:
         return Needs(self.atom, self.atom, lag=self.lag, coins=True)

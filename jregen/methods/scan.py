@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jregen._compile import computed_once
 from jregen._fastmath import log_complement
-from jregen.methods.block import UNROLLED, reduce_time
+from jregen.methods.block import in_pieces, is_long, over_pieces
 from jregen.results.forms import Form, Sum, Timed, pair
 
 Weights = Float[Array, "time 1 lane"]
@@ -100,8 +102,9 @@ def nothing(columns: Float[Array, "column lane"], full: bool) -> tuple[End, Form
 
 def extend(tail: End, rows: Rows, full: bool) -> tuple[End, Forms]:
     """What a block of draws adds to the tail and to the forms of a path with this tail."""
-    if len(rows.weights) > UNROLLED:
-        return additions(tail, _summarise_in_lanes(rows, full))
+    if is_long(rows):
+        pieces = computed_once(summarise(in_pieces(rows), full))
+        return additions(tail, _merge_all(pieces))
     if rows.weights.dtype != jnp.float64:
         return additions(tail, summarise(rows, full))
     # In float64 rounding 1 − w is harmless, and running on from the tail saves the head.
@@ -147,22 +150,6 @@ def summarise(rows: Rows, full: bool) -> Summary:
     return Summary(log_complement(lost), lost, head, tail, forms)
 
 
-def _summarise_in_lanes(rows: Rows, full: bool) -> Summary:
-    """Cut a long stretch into short pieces, which run side by side."""
-    lanes = rows.z.x.shape[-1]
-
-    def into_lanes(part: Array) -> Array:
-        part = jnp.broadcast_to(part, (*part.shape[:2], lanes))
-        pieces = part.reshape(-1, UNROLLED, *part.shape[1:]).transpose(1, 2, 0, 3)
-        return pieces.reshape(UNROLLED, part.shape[1], -1)
-
-    def out_of_lanes(part: Array) -> Array:
-        return jnp.moveaxis(part.reshape(*part.shape[:-1], -1, lanes), -2, 0)
-
-    pieces = summarise(jax.tree.map(into_lanes, rows), full)
-    return _merge_all(jax.tree.map(out_of_lanes, pieces))
-
-
 class _Row(NamedTuple):
     draw: End
     keep: PerLane
@@ -170,8 +157,7 @@ class _Row(NamedTuple):
 
 
 def _scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
-    short = len(jax.tree.leaves(rows)[0]) <= UNROLLED
-    return lax.scan(step, start, rows, reverse=reverse, unroll=short)
+    return lax.scan(step, start, rows, reverse=reverse, unroll=not is_long(rows))
 
 
 def _run(
@@ -179,22 +165,27 @@ def _run(
 ) -> tuple[End, Forms]:
     def one_draw(sums: tuple[End, Forms], row: Rows) -> tuple[tuple[End, Forms], None]:
         draw, weight, before = row
-        saved = before and End(before * weight, Timed(before.d * (weight * (2 - weight)), 1))
+        saved = None
+        if before is not None:
+            saved = End(before * weight, Timed(before.d * (weight * (2 - weight)), 1))
         return step(*sums, _Row(End(draw, Timed(draw.d, 1)), 1 - weight, saved)), None
 
     return _scan(one_draw, start, rows, reverse)[0]
 
 
 def _merge_all(pieces: Summary) -> Summary:
-    """Merge summaries stacked on a leading axis, by a reverse scan over their heads."""
+    """Merge summaries that lie side by side in lanes, by a reverse scan over their heads."""
 
     def step(later: tuple[End, PerLane], piece: tuple) -> tuple[tuple, tuple]:
         head, log_keep, lost = piece
         return (later[0].plus(head.plus(later[0].change(lost))), later[1] + log_keep), later
 
-    rows = (pieces.head, pieces.log_keep, pieces.lost)
+    rows = jax.tree.map(lambda x: x.T[..., None], (pieces.head, pieces.log_keep, pieces.lost))
     start = jax.tree.map(lambda part: jnp.zeros_like(part[0]), rows[:2])
-    (head, log_keep), (later_head, later_log_keep) = lax.scan(step, start, rows, reverse=True)
+    (head, log_keep), later = lax.scan(step, start, rows, reverse=True)
+    later_head, later_log_keep = jax.tree.map(lambda x: x[..., 0].T, later)
     forms = pieces.forms.plus(pieces.tail.times(later_head, pieces.forms.cross.full), 2)
-    tail, forms = reduce_time(jnp.sum, (pieces.tail.kept(jnp.exp(later_log_keep)), forms))
+    least = float(np.log(jnp.finfo(log_keep.dtype).tiny)) + 1  # An exp that underflows is slow.
+    keep = jnp.exp(jnp.maximum(later_log_keep, least)) * (later_log_keep > least)
+    tail, forms = over_pieces(jnp.sum, (pieces.tail.kept(keep), forms))
     return Summary(log_keep, -jnp.expm1(log_keep), head, tail, forms)

@@ -31,7 +31,7 @@ class PieceTotals(NamedTuple):
 class DrawTotals(NamedTuple):
     """The part of the totals that grows with each draw."""
 
-    count: PerLane
+    number: PerLane
     own: Any
 
 
@@ -128,7 +128,7 @@ class AbstractTwoAtoms(AbstractMethod):
         by_piece = settle(memory.pending.pieces, rows.pieces, cuts, closing=True)
         by_draw = settle(memory.pending.draws, rows.draws, cuts, closing=False)
         pending, added = Totals(by_piece[0], by_draw[0]), Totals(by_piece[1], by_draw[1])
-        draws = memory.draws + added.draws.count.astype(jnp.uint32)
+        draws = memory.draws + added.draws.number.astype(jnp.uint32)
         own = self._update_own(memory.own, pieces, block)
         return Memory(trail, pending, draws, memory.flags | self._faults(block), own), added
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
@@ -18,9 +17,10 @@ class Thinned(AbstractChain):
     """
 
     chain: AbstractChain
-    epsilon: Float[Array, ""] = eqx.field(converter=lambda value: parameter("epsilon", value))
+    epsilon: Float[Array, ""]
 
-    def __check_init__(self) -> None:
+    def __init__(self, chain: AbstractChain, epsilon: Float[ArrayLike, ""]) -> None:
+        self.chain, self.epsilon = chain, parameter("epsilon", epsilon)
         require(isinstance(self.chain, AbstractChain), "Thinned takes a chain, then epsilon.")
         require(self.valid(), f"epsilon must be between 0 and 1, but is {self.epsilon}.")
 

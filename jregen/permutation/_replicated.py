@@ -43,9 +43,9 @@ class Replicated(AbstractResult):
     def __repr__(self) -> str:
         low, high = self.interval()
         numbers = (self.value, self.standard_error, low, high)
-        value, error, low, high = (np.array2string(x, formatter=_FORMAT) for x in numbers)
+        value, error, *ends = (np.array2string(x, formatter=_FORMAT) for x in numbers)
         head = f"{value} from {self.replications:,} replications, standard error {error}"
-        return f"{head}; 95% interval {low} to {high}\n{self.message()}".strip()
+        return f"{head}; 95% interval {ends[0]} to {ends[1]}\n{self.message()}".strip()
 
     def _axes(self) -> list[str]:
         return ["column"]
@@ -102,7 +102,12 @@ def replicate_quietly(results: Any, over: Any = None) -> Replicated:
         error = np.hypot.reduce(linear.terms, axis=0)
     blind = ~np.isfinite(error) | ((error == 0) & (linear.status != Status.OK))
     value, error = np.asarray(linear.value), np.where(blind, np.inf, error)
-    return Replicated(value, error, linear.replications, np.asarray(linear.status))
+    return Replicated(
+        value=value,
+        standard_error=error,
+        replications=linear.replications,
+        status=np.asarray(linear.status),
+    )
 
 
 def _stacked(name: str, results: Any) -> Any:

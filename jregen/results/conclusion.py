@@ -100,20 +100,20 @@ def conclude(record: Record) -> Conclusion:
     if centred.cross.full:
         lost = known(1.0 - vanishes.astype(total.dtype))
         form = (sums.cross.xx + matrix) * jnp.outer(lost, lost)
-        covariance = in_user_units(form / time, unit[:, None], unit, frame.tick)
+        covariance = _in_user_units(form / time, unit[:, None], unit, frame.tick)
     return Conclusion(
         mean=known(2 * (frame.half_shift + unit * offset[:, 0])),
-        tavc=known(in_user_units(total / time, unit, unit, frame.tick)),
+        tavc=known(_in_user_units(total / time, unit, unit, frame.tick)),
         mcse=known(2 * jnp.sqrt(error) * unit),
         ess=known(ess),
         dof=known(spread.dof),
-        variance=known(in_user_units(variance, unit, unit, 1.0)),
+        variance=known(_in_user_units(variance, unit, unit, 1.0)),
         status=first_status(flags),
         covariance=covariance,
     )
 
 
-def in_user_units(form: Array, row_unit: Array, unit: Array, tick: Array | float) -> Array:
+def _in_user_units(form: Array, row_unit: Array, unit: Array, tick: Array | float) -> Array:
     """Undo a frame's scales, in an order that overflows only if the answer does."""
     return (4 * form * row_unit) * (unit * tick)
 

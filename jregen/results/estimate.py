@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jregen._checks import is_traced
 from jregen._compile import compiled, keeping_precision, under_transformation
 from jregen.results.base import AbstractResult, raise_faults, report
-from jregen.results.conclusion import conclude, in_user_units
+from jregen.results.conclusion import conclude
 from jregen.results.forms import mean_offset, transform
 from jregen.results.pooling import pool_records
 from jregen.results.record import Count, Record
@@ -140,7 +140,7 @@ def from_record(record: Record) -> Estimate:
     return Estimate(**numbers, _record=record)
 
 
-def half_width(result: Estimate, level: float) -> Numbers:
+def half_width(result: Estimate, level: Float[ArrayLike, ""]) -> Numbers:
     """Half the length of the interval."""
     xp = jnp if under_transformation((result, level)) else np
     mcse = xp.asarray(result.mcse)
@@ -165,12 +165,12 @@ def pool_leading_axis(result: Estimate) -> Estimate:
 def _tavc_at(result: Estimate, mean: Array) -> Numbers:
     def one(part: Estimate, centre: Array) -> Array:
         frame, sums = part._record.frame, part._record.sums
-        known = (centre.reshape(-1, 1) / 2 - frame.half_shift) / frame.unit
         own = mean_offset(sums.moments)
         cross = transform(sums.cross, own)
-        gap = known - own
-        change = gap * (gap * cross.dd - 2 * cross.xd) / sums.moments.dd
-        change = in_user_units(change, frame.unit, frame.unit, frame.tick)
+        # Not in the frame's unit, which for a constant chain is the least number that there is.
+        gap = (centre.reshape(-1, 1) / 2 - frame.half_shift) - frame.unit * own
+        slope = gap * (cross.dd / sums.moments.dd) - 2 * (cross.xd / sums.moments.dd) * frame.unit
+        change = 4 * gap * slope * frame.tick
         return part.tavc + change.reshape(centre.shape)
 
     return _over_batch(one, result._batch_rank, 0)(

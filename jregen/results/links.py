@@ -6,6 +6,9 @@ from jaxtyping import Array, Bool, Float
 
 from jregen.results.record import Links
 
+# A batched LAPACK call waits for spare threads, and hangs when every core is running a device.
+_solve = jax.custom_batching.sequential_vmap(jnp.linalg.solve)
+
 
 def cross_terms(links: Links, full: bool) -> tuple[Float[Array, "... column"], Bool[Array, ""]]:
     """2 U·c for centred `links`, and whether some atoms never lead to the others.
@@ -21,7 +24,7 @@ def cross_terms(links: Links, full: bool) -> tuple[Float[Array, "... column"], B
     connected = _leading_to(busiest, moves > 0)
     free = (connected & ~busiest)[:, None]
     outflow = jnp.where(free, moves.sum(1, keepdims=True), 1)
-    future = jnp.linalg.solve(
+    future = _solve(
         identity - jnp.where(free, moves / outflow, 0),
         jnp.where(free, links.opened.x[..., 0] / outflow, 0),
     )

@@ -1,7 +1,7 @@
 """Results that are averages over cycles. Their intervals come from independent replications."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jregen._compile import compiled, keeping_precision
 from jregen.results.base import AbstractResult, raise_faults, report
-from jregen.results.status import FAULTS, Status, first_status, flag
+from jregen.results.status import FAULTS, Status, first_status, flag, joined_flags
 
 FEWEST_HITS = 10
 CYCLES_PER_CHAIN = 10
@@ -33,7 +33,7 @@ class AbstractCycleResult(AbstractResult):
         if self._batch_rank == 0:
             raise ValueError("This is one result, with no axis of chains to pool.")
         raise_faults(self)
-        pooled = keeping_precision(self, lambda: pool_quietly(self))
+        pooled: Any = keeping_precision(self, lambda: pool_quietly(self))
         report(pooled)
         return pooled
 
@@ -63,7 +63,7 @@ class CycleMean(AbstractCycleResult):
     def _pooled(self) -> "CycleMean":
         cycles = self.cycles.reshape(-1, *[1] * (self.value.ndim - 1))
         total = jnp.where(cycles > 0, self.value * cycles, 0).sum(0)
-        flags = jax.lax.reduce(self._flags, jnp.int32(0), jax.lax.bitwise_or, (0,))
+        flags = joined_flags(self._flags, 0)
         flags |= flag(Status.STARTUP_BIAS, bias_could_show(self.cycles, self.cycles.mean()))
         return cycle_mean(total, self.cycles.sum(), flags, self._hits.sum())
 
@@ -113,7 +113,9 @@ def cycle_mean(
 def hitting(reward: CycleMean, chance: CycleMean) -> Hitting:
     """The ratio for one chain or one pool."""
     flags = reward._flags | chance._flags | flag(Status.FEW_HITS, chance._hits < FEWEST_HITS)
-    return Hitting(reward.value / chance.value, reward, chance, first_status(flags))
+    return Hitting(
+        value=reward.value / chance.value, reward=reward, chance=chance, status=first_status(flags)
+    )
 
 
 def bias_could_show(counts: Float[Array, " chain"], cycles: Float[Array, "..."]) -> Bool[Array, ""]:

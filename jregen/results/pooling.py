@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jregen._fastmath import power_of_two_below
 from jregen.results.forms import Frame, mean_offset, reframe
 from jregen.results.record import Record
+from jregen.results.status import joined_flags
 
 
 def pool_records(stacked: Record) -> Record:
@@ -24,7 +25,7 @@ def pool_records(stacked: Record) -> Record:
         frame=new,
         sums=jax.tree.map(add, reframe(record.sums, old, new)),
         extremes=jax.tree.map(lambda part: part.min(-1, keepdims=True), record.extremes),
-        flags=jax.lax.reduce(record.flags, jnp.int32(0), jax.lax.bitwise_or, (1,))[:, None],
+        flags=joined_flags(record.flags, 1)[:, None],
     )
 
 

@@ -130,6 +130,12 @@ def flag(status: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*s
     return jnp.where(condition, jnp.int32(1 << status), jnp.int32(0))
 
 
+def joined_flags(flags: Int[Array, "..."], axis: int | tuple[int, ...]) -> Int[Array, "..."]:
+    """The flags along `axis`, combined bit by bit: XLA cannot always reduce with `|`."""
+    bits = jnp.int32(1) << jnp.arange(max(Status) + 1, dtype=jnp.int32)
+    return (flags[..., None] & bits).max(axis).sum(-1, dtype=jnp.int32)
+
+
 def is_fault(status: Int[Any, "*shape"]) -> Bool[Any, "*shape"]:
     """`Status.is_fault` for an array of codes."""
     return (status > int(Status.OK)) & (status < int(Status.UNFINISHED_CYCLE))

@@ -146,5 +146,5 @@ class CycleEnds(AbstractReplication):
         return _Visit(carry, term, begun * cost, last, _sound(move))
 
 
-def _sound(move: Move) -> Bool[ArrayLike, ""]:
-    return (move.weight >= 0) & (move.weight <= 1)
+def _sound(move: Move) -> Bool[Array, ""]:
+    return jnp.greater_equal(move.weight, 0) & jnp.less_equal(move.weight, 1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jregen._checks import is_traced
 from jregen._compile import compiled, under_transformation
 from jregen.results.base import AbstractResult
-from jregen.results.status import FAULTS, Status, first_status, flag
+from jregen.results.status import FAULTS, Status, first_status, flag, joined_flags
 from jregen.results.student import critical_value
 from jregen.transient._total import Totals
 
@@ -77,7 +76,7 @@ def summarise(totals: Totals, offset: Float[ArrayLike, "*column"]) -> HorizonEst
     allowed = _CONTROL_ERRORS * control.deviation / count**0.5 + rounding
     contradicted = (control.effective >= 2 * _FEWEST_EFFECTIVE) & (abs(control.mean) > allowed)
     flags = (
-        jax.lax.reduce(totals.flags, jnp.int32(0), jax.lax.bitwise_or, (0,))
+        joined_flags(totals.flags, 0)
         | flag(Status.FEW_REPLICATIONS, result.effective < _FEWEST_EFFECTIVE)
         | flag(Status.WRONG_MEAN, contradicted)
     )
@@ -86,7 +85,7 @@ def summarise(totals: Totals, offset: Float[ArrayLike, "*column"]) -> HorizonEst
         return jnp.where(flags & FAULTS != 0, jnp.nan, number)
 
     return HorizonEstimate(
-        mean=known(offset + result.mean),
+        mean=known(result.mean + offset),
         mcse=known(jnp.where(result.effective > 0, result.deviation / count**0.5, jnp.inf)),
         variance=known(result.deviation**2),
         draws=totals.draws.mean(),

@@ -1,6 +1,5 @@
 """The method that adds up the draws of each chain."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -8,6 +7,7 @@ from jregen.methods.base import AbstractMethod, Needs
 from jregen.methods.block import Block, total
 from jregen.methods.ledger import Ledger
 from jregen.results.base import AbstractResult
+from jregen.results.status import joined_flags
 
 
 class Totals(AbstractResult):
@@ -32,5 +32,5 @@ class Total(AbstractMethod):
         return None, total(jnp.where(block.live, block.values, 0))
 
     def finish(self, memory: None, totals: Float[Array, "column 1"], ledger: Ledger) -> Totals:
-        flags = jax.lax.reduce(ledger.flags, jnp.int32(0), jax.lax.bitwise_or, (0, 1))
+        flags = joined_flags(ledger.flags, (0, 1))
         return Totals(totals[:, 0], ledger.draws.rough[0, 0], flags, jnp.int32(0))

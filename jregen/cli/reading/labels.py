@@ -48,7 +48,7 @@ def encode(
             f"{most:,}. Measurements go in --values."
         )
     position = {label: index for index, label in enumerate(labels)}
-    codes = np.array([position[label] for label in spellings], np.int32)[codes]
+    codes = np.take(np.array([position[label] for label in spellings], np.int32), codes)
     absent = [i for i, label in enumerate(labels) if is_missing(label) and not (keep_na and label)]
     if absent:
         row = int(np.isin(codes, absent).argmax())

@@ -1,0 +1,150 @@
+"""A run that is stopped at any moment resumes to the result of an unbroken one."""
+
+import json
+import os
+import pathlib
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from core.oracles import assert_same
+
+import jregen
+from jregen import models
+
+KEY = jax.random.key(7)
+STORED = pathlib.Path(__file__).parent / "data"
+
+
+def run(steps, load=0.5, method=None, **settings):
+    settings = {"key": KEY, "chains": 3, "burn_in": 10} | settings
+    method = method or jregen.Rerandomized(0.5)
+    return jregen.simulate(models.WaitingTimes(load), method, steps=steps, **settings)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    run(1001, checkpoint=tmp_path / "run.ckpt")
+    return tmp_path / "run.ckpt"
+
+
+def edited(path, change):
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].tobytes())
+    change(header, arrays)
+    with path.open("wb") as file:
+        np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+def test_a_finished_run_repeats_and_extends_exactly(saved):
+    for steps in (1001, 1002, 5000):
+        assert_same(run(steps, checkpoint=saved), run(steps), rtol=0)
+    assert [path.name for path in saved.parent.iterdir()] == [saved.name]
+
+
+def test_a_killed_run_resumes_on_other_devices(tmp_path):
+    path = tmp_path / "run.ckpt"
+    line = "run waiting-times --p 0.5 --chains 3 --burn-in 10 --seed 7 --steps 1e11"
+    command = [sys.executable, "-m", "jregen", *line.split(), "--checkpoint-seconds", "1e-9"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    with subprocess.Popen([*command, "--checkpoint", path], env=environment) as process:
+        deadline = time.monotonic() + 300
+        while not path.exists() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.002)
+        time.sleep(0.02)
+        process.send_signal(signal.SIGKILL)
+    with np.load(path, allow_pickle=False) as archive:
+        steps = json.loads(archive["header"].tobytes())["clock"] + 1000
+    assert_same(run(steps, checkpoint=path), run(steps))
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="disk full"):
+        run(2000, checkpoint=saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"load": 0.5001}, "another model"),
+        ({"method": jregen.Rerandomized(0.6)}, "another model"),
+        ({"key": jax.random.key(8)}, "with key"),
+        ({"burn_in": 0}, "burn_in 10, not 0"),
+        ({"steps": 500}, "more than asked for"),
+    ],
+)
+def test_other_settings_are_refused(saved, change, message):
+    before = saved.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        run(**{"steps": 2000, "checkpoint": saved} | change)
+    assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: b"a user's own notes",
+        lambda data: data.replace(b'"clock": 1', b'"clock": 2'),
+    ],
+)
+def test_damage_is_refused(saved, damage):
+    saved.write_bytes(content := damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        run(5000, checkpoint=saved)
+    assert saved.read_bytes() == content
+
+
+def test_a_newer_format_is_refused(saved):
+    edited(saved, lambda header, arrays: header.update(version=2))
+    with pytest.raises(ValueError, match="newer jregen"):
+        run(2000, checkpoint=saved)
+
+
+def test_format_1_still_opens(tmp_path):
+    """The file was written by `run(1001, method=...)`. Never regenerate it: add a migration."""
+    method = [
+        jregen.Rerandomized(0.5),
+        jregen.MultiAtom(1),
+        jregen.Permuted(),
+        jregen.BatchMeans(9),
+    ]
+    path = shutil.copy(STORED / "format1.ckpt", tmp_path)
+    resumed, unbroken = run(3000, method=method, checkpoint=path), run(3000, method=method)
+    for pair in zip(resumed, unbroken, strict=True):
+        assert_same(*pair)
+
+
+def test_counts_stay_exact_past_2_to_the_32_in_float32(tmp_path):
+    """A saved chain is aged by 2^32 draws, which would take too long to simulate."""
+    path, model, old = tmp_path / "run.ckpt", models.Independent(0.5), 2**32 - 64
+
+    def age(header, arrays):
+        for name in (name for name in arrays if name.startswith("state")):
+            if arrays[name].shape == (2, 1) and (arrays[name] == 1024).all():
+                arrays[name] = np.full((2, 1), old, arrays[name].dtype)
+        header["clock"] = old
+
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        jregen.simulate(model, key=KEY, steps=1024, chains=2, checkpoint=path)
+        edited(path, age)
+        runs = jregen.simulate(model, key=KEY, steps=old + 100_001, chains=2, checkpoint=path)
+        assert runs.draws.tolist() == [old + 100_001] * 2
+        assert runs.pool().draws == 2 * (old + 100_001)
+    np.testing.assert_allclose(runs.time, old + 100_001, rtol=2e-7)
+    np.testing.assert_allclose(runs.regenerations, (1023 + 100_001) / 2, rtol=2e-7)
