@@ -17,6 +17,12 @@ def variance_and_error(values: Replications) -> tuple[float, float]:
     return mean_and_error(_squared_deviations(values))
 
 
+def root_mean_square(values: Replications) -> tuple[float, float]:
+    """The root mean square and its standard error, by the delta method."""
+    square, error = mean_and_error(np.square(values))
+    return square**0.5, error / (2 * square**0.5)
+
+
 def variance_ratio_and_error(top: Replications, bottom: Replications) -> tuple[float, float]:
     """Var(top) / Var(bottom) and its delta-method error, for two results of the same runs."""
     above, below = _squared_deviations(top), _squared_deviations(bottom)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from _figure import Figure, Table
-from _style import GUIDE, legend_above, series, subplots
+from _style import GUIDE, legend_above, plain_log_ticks, series, subplots
 from matplotlib.axes import Axes
 
 from jregen import theory
@@ -33,7 +33,7 @@ def variance(table: Table) -> Figure:
             axes.axhline(measured["limit"][0], **GUIDE)
         axes.set(xscale="log", xlabel=EPSILON, yscale="log")
     figure.axes[0].set(ylabel=VARIANCE)
-    _plain_ticks(figure.axes[0])
+    plain_log_ticks(figure.axes[0])
     figure.axes[-1].plot([], [], label="Brownian limit", **GUIDE)
     legend_above(figure, _legend_columns(panels))
     return figure
@@ -42,7 +42,7 @@ def variance(table: Table) -> Figure:
 def quantiles(table: Table) -> Figure:
     names, ps = [name for name, _ in table.groups("model")], np.unique(table["p"])
     figure, grid = subplots(
-        len(ps), len(names), height=0.8 + 1.45 * len(ps), sharex=True, sharey=True, squeeze=False
+        len(ps), len(names), height=0.8 + 1.45 * len(ps), sharex=True, squeeze=False
     )
     epsilons = np.unique(table["epsilon"])[::-1]
     shown = dict.fromkeys(epsilons[[0, len(epsilons) // 3, -1]])
@@ -133,7 +133,7 @@ def finite(table: Table) -> Figure:
 
 def _model_panels(table: Table) -> tuple[Figure, list[tuple[Axes, Table]]]:
     groups = list(table.groups("model"))
-    figure, grid = subplots(1, len(groups), height=2.7, sharex=True, sharey=True, squeeze=False)
+    figure, grid = subplots(1, len(groups), height=2.7, sharex=True, squeeze=False)
     for axes, (name, _) in zip(grid[0], groups, strict=True):
         axes.set_title(TITLES[name])
     return figure, [(axes, rows) for axes, (_, rows) in zip(grid[0], groups, strict=True)]
@@ -154,8 +154,3 @@ def _t_range(table: Table) -> np.ndarray:
 
 def _legend_columns(panels: list[tuple[Axes, Table]]) -> int:
     return 4 if len(panels) > 1 else 2
-
-
-def _plain_ticks(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("{x:g}")

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 COLUMN_INCHES = 3.4
 PAGE_INCHES = 7.0
@@ -77,6 +79,13 @@ def series(index: int, *, line: bool = True, marker: bool = True) -> dict[str, A
         "linestyle": DASHES[index] if line else "none",
         "marker": MARKERS[index] if marker else "",
     }
+
+
+def plain_log_ticks(axes: Axes) -> None:
+    """Label a logarithmic y axis at 1, 2 and 5 in each decade, without powers of ten."""
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(figure: Figure, columns: int = 4) -> None:

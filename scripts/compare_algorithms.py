@@ -26,7 +26,7 @@ FULL = {
     "longest_quadratic": 3000,
     "float32_length": 2**23,
     "float32_weights": [10.0**-power for power in range(1, 9)],
-    "float32_paths": 8,
+    "float32_paths": 4,
 }
 QUICK = {
     "lengths": [300, 400],

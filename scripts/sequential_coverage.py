@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from _figure import Options, Rows, count, make_parser, parse, progress, publish
-from _replications import mean_and_error
+from _figure import Options, Rows, Table, count, make_parser, parse, progress, publish
+from _replications import mean_and_error, plus_minus
+from _table import markdown
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jregen
@@ -58,12 +59,21 @@ def measure(options: Options) -> dict[str, Rows]:
     return {"sequential_coverage": rows}
 
 
+def tabulate(table: Table) -> str:
+    columns = (table[x] for x in ("model", "half_width", "mean_draws", "coverage", "error"))
+    rows = [
+        [model, f"{width:g}", f"{draws:,.0f}", plus_minus(coverage, error)]
+        for model, width, draws, coverage, error in zip(*columns, strict=True)
+    ]
+    return markdown(["Model", "Half-width", "Mean draws", "Coverage ± s.e."], rows)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--runs", type=count, help="sequential runs for each target")
     full = {"runs": 2000, "half_widths": HALF_WIDTHS}
     options = parse(parser, argv, full=full, quick={"half_widths": QUICK_HALF_WIDTHS})
-    publish(options, measure, {"sequential_coverage": None})
+    publish(options, measure, {"sequential_coverage": None}, {"sequential_coverage": tabulate})
 
 
 if __name__ == "__main__":

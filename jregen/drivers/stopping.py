@@ -55,7 +55,7 @@ def simulate_until(
     burn_in: int = 0,
     observe: Callable[[Any], PyTree] | None = None,
     progress: bool = False,
-    min_dof: float = 100.0,
+    min_dof: float = 200.0,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     devices: Sequence[Any] | None = None,

@@ -147,6 +147,7 @@ def test_a_label_that_returns_late_is_not_a_header(read):
         ("iter,x,weight\n1,1.5,1\n2,0.5,1\n5,2.5,0\n", "'iter' jumps to 5"),
         ("duration,weight\n1.5,1\n0.5,1\n", "--durations duration"),
         ("state\nRain\nrain\n", "differ only in letter case"),
+        ("state\nrain.\nrain\nｒａｉｎ\n", "'rain', 'rain.', 'ｒａｉｎ' differ only"),
     ],
 )
 def test_nothing_is_left_out_silently(read, content, note):

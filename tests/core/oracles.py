@@ -50,7 +50,7 @@ def assert_same(first, second, rtol=1e-10):
 
 
 def assert_mean(samples, exact, bias=0.0):
-    """Replications average to `exact` within five standard errors, and are precise enough to tell."""
+    """Replications average to `exact` within five standard errors, which are small."""
     samples = np.asarray(samples)
     error = samples.std(0, ddof=1) / np.sqrt(len(samples))
     assert np.all(abs(samples.mean(0) - exact) <= 5 * error + bias), (samples.mean(0), error)

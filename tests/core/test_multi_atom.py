@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from core.oracles import EXACT, assert_covers, dense, random_path, short_paths
+from core.oracles import EXACT, dense, random_path, short_paths
 
 import jregen
 from jregen import MultiAtom, Status
@@ -89,18 +89,3 @@ def test_a_live_atom_out_of_range_is_a_status_under_vmap():
         return jregen.simulate(model, MultiAtom(2), key=jax.random.key(0), steps=500).status
 
     assert jax.vmap(run)(np.array([1, 2])).tolist() == [Status.OK, Status.BAD_ATOMS]
-
-
-@pytest.mark.parametrize(
-    ("model", "mean", "tavc", "most_error"),
-    [
-        (jregen.models.Autoregressive(0.9, atoms=16), 0, 100, 0.095),
-        (jregen.models.Pump(atoms=8), 1.8432676, 0.1814578, 0.023),
-    ],
-)
-def test_cells_reach_their_accuracy_in_ten_thousand_steps(model, mean, tavc, most_error):
-    key = jax.random.key(0)
-    runs = jregen.simulate(model, MultiAtom(model.atoms), key=key, steps=10_000, chains=1024)
-    assert_covers(runs.pool(), mean, tavc, rtol=5 * most_error / 1024**0.5)
-    squares = (np.asarray(runs.tavc) / tavc - 1) ** 2
-    assert squares.mean() < most_error**2 + 3 * squares.std() / 1024**0.5

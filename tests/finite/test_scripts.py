@@ -3,12 +3,10 @@
 import accelerated_regeneration
 import cycle_tails
 import numpy as np
-from _figure import read_table
 
 
-def test_accelerated_regeneration(tmp_path):
-    accelerated_regeneration.main(["--quick", "--out", str(tmp_path)])
-    table = read_table(tmp_path / "accelerated_regeneration.csv")
+def test_accelerated_regeneration(quick):
+    table = quick(accelerated_regeneration)
     walk, queue = table.where(model="lazy walk", parameter=10), table.where(model="queue")
     assert (np.abs(walk["eta2"] - walk["exact_eta2"]) < 5 * walk["eta2_error"]).all()
     # Example 3 of Andradóttir, Calvin and Glynn (1995): a rate of 1 - ρ² against 1 - ρ.
@@ -17,7 +15,6 @@ def test_accelerated_regeneration(tmp_path):
         assert (np.abs(rows["rate"] - rows["exact_rate"]) < 5 * rows["rate_error"]).all()
 
 
-def test_cycle_tails(tmp_path):
-    cycle_tails.main(["--quick", "--out", str(tmp_path)])
-    rows = read_table(tmp_path / "cycle_tails.csv").where(chain="Four states", phi="fastest φ")
+def test_cycle_tails(quick):
+    rows = quick(cycle_tails).where(chain="Four states", phi="fastest φ")
     assert rows["tail_exponent"][0] < 0.5 * rows["relaxation_rate"][0] < rows["tail_exponent"][-1]

@@ -15,7 +15,7 @@ PS = (0.0, 0.5, 1.0)
 
 
 @pytest.fixture(scope="module")
-def quick(tmp_path_factory):
+def quick_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("quick")
     small_splitting.main(["--quick", "--out", str(folder)])
     return folder
@@ -23,7 +23,9 @@ def quick(tmp_path_factory):
 
 @pytest.fixture(params=["quick", "committed"])
 def table(request):
-    folder = request.getfixturevalue("quick") if request.param == "quick" else ROOT / "figures"
+    folder = (
+        request.getfixturevalue("quick_folder") if request.param == "quick" else ROOT / "figures"
+    )
     return lambda name: read_table(folder / f"small_splitting_{name}.csv")
 
 
@@ -32,9 +34,9 @@ def assert_within_five_errors(measured, exact, error):
     np.testing.assert_array_less(np.abs(measured - exact), 5 * error)
 
 
-def test_every_figure_is_written_three_ways(quick):
+def test_every_figure_is_written_three_ways(quick_folder):
     names = {f"{name}.{kind}" for name in small_splitting.FIGURES for kind in ("csv", "pdf", "png")}
-    assert {path.name for path in quick.iterdir()} == names
+    assert {path.name for path in quick_folder.iterdir()} == names
 
 
 @pytest.mark.parametrize("model", ["independent", "two-state"])

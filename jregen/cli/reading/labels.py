@@ -1,6 +1,8 @@
 """A column of labels as codes and names."""
 
+import collections
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -59,8 +61,10 @@ def encode(
             else "the cell is empty. Leaving it out would join draws that were not neighbours."
         )
         raise table.error(problem, column, row)
-    folded = [label.casefold() for label in labels]
-    if len(set(folded)) < len(labels):
-        twins = [label for label in labels if folded.count(label.casefold()) > 1]
-        table.source.note(f"{listed(twins)} differ only in letter case, and are kept apart.")
+    folded = [unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels]
+    counts = collections.Counter(folded)
+    if twins := [label for label, plain in zip(labels, folded, strict=True) if counts[plain] > 1]:
+        table.source.note(
+            f"{listed(twins)} differ only in letter case, width or a last stop, and stay apart."
+        )
     return codes, labels

@@ -1,0 +1,144 @@
+"""The experiments of Calvin and Nakayama (1997, 1998), on the Ehrenfest urn with 8 balls.
+
+Tables 1 to 3 of the first estimate σ² from 1,000 cycles of state v, permuted at state w. The second
+gives every v the same expected length, weighs the gain against the work, and times the way to 7.
+"""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _replications import mean_and_error, plus_minus, variance_and_error
+from _style import GUIDE, legend_above, plain_log_ticks, series, subplots
+from _table import markdown
+
+import jregen
+from jregen.methods import HittingReward
+
+URN, TARGET = jregen.models.Ehrenfest(8), 7
+# The sample variance by v and w, from 1,000 replications.
+PUBLISHED = {
+    1: (1.35, 1.35, 0.53, 0.26, 0.19, 0.23, 0.39, 0.69, 1.14),
+    2: (1.72, 1.72, 1.72, 0.86, 0.63, 0.65, 0.92, 1.35, 1.66),
+    4: (1.75, 1.68, 1.62, 1.56, 1.75, 1.53, 1.56, 1.63, 1.74),
+}
+EQUAL_CYCLES, EQUAL_LENGTHS, HITTING = "equal cycles", "equal lengths", "hitting"
+
+
+def time_and_hit(state: jax.Array) -> tuple[float, jax.Array]:
+    return 1.0, state == TARGET
+
+
+def replicate(method: Any, cycles: int, options: Options, **settings: Any) -> tuple[Any, float]:
+    """The runs and their seconds. One key gives every method the same paths."""
+    key, began = jax.random.key(options.seed), time.perf_counter()
+    runs = jregen.simulate(
+        URN, method, key=key, cycles=cycles, chains=options.replications, **settings
+    )
+    return runs, time.perf_counter() - began
+
+
+def summary(values: Any, exact: float) -> dict[str, float]:
+    names = ("mean", "mean_error", "variance", "variance_error", "mse", "exact")
+    numbers = *mean_and_error(values), *variance_and_error(values), np.mean((values - exact) ** 2)
+    return dict(zip(names, map(float, (*numbers, exact)), strict=True))
+
+
+def measure_case(v: int, w: int, options: Options) -> Rows:
+    law, case = URN.chain.stationary(), {"v": v, "w": w}
+    longer = round(options.cycles * law[v] / law[1])
+    variance = functools.partial(replicate, jregen.Permuted(v, w), options=options)
+    runs, seconds = variance(options.cycles)
+    rows = [{"experiment": EQUAL_CYCLES, **case, **summary(runs.tavc, URN.tavc)}]
+    rows[0]["published"] = PUBLISHED[v][w] if options.cycles == 1000 else np.nan
+    if longer != options.cycles:
+        runs, seconds = variance(longer)
+    rows.append({"experiment": EQUAL_LENGTHS, **case, **summary(runs.tavc, URN.tavc)})
+    if v == 1:
+        # The standard estimator has no second atom to track, so its own method sets the work.
+        rows[1]["work"] = seconds / replicate(jregen.Standard(v), longer, options)[1]
+    if v in options.starts:
+        hits = replicate(HittingReward(v, w), longer, options, observe=time_and_hit)[0]
+        exact = URN.chain.hitting_times(TARGET)[v]
+        rows.append({"experiment": HITTING, **case, **summary(hits.value, exact)})
+    return rows
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    for method in (jregen.Permuted(1, 0), jregen.Standard(1)):
+        replicate(method, 1, options)  # to compile before any timing
+    cases = [(v, w) for v in options.returns for w in options.second_states]
+    rows = [row for case in progress(cases, "urn") for row in measure_case(*case, options)]
+    return {"permuted_tables": rows}
+
+
+def efficiency(table: Table) -> tuple[Table, np.ndarray, np.ndarray]:
+    """The timed rows, their variance over the standard estimator's, and 1 / (that × work)."""
+    rows = table.where(experiment=EQUAL_LENGTHS, v=1)
+    relative = rows["variance"] / rows.where(w=1)["variance"]
+    return rows, relative, 1 / (relative * rows["work"])
+
+
+def draw(table: Table) -> Figure:
+    figure, ((cycles, lengths), (work, hitting)) = subplots(2, 2, sharex=True)
+    for name, axes in {EQUAL_CYCLES: cycles, EQUAL_LENGTHS: lengths, HITTING: hitting}.items():
+        for index, (v, rows) in enumerate(table.where(experiment=name).groups("v")):
+            errors = 2 * rows["variance_error"]
+            axes.errorbar(rows["w"], rows["variance"], errors, label=f"$v$ = {v}", **series(index))
+            if name == EQUAL_CYCLES:
+                style = series(index, line=False) | {"markerfacecolor": "white"}
+                axes.plot(rows["w"] + 0.2, rows["published"], **style)
+        axes.set(ylim=(0, None), ylabel="variance of the estimate")
+    cycles.plot([], [], "o", color="0.3", markerfacecolor="white", label="published")
+    rows, relative, gain = efficiency(table)
+    work.axhline(1, **GUIDE)
+    curves = {"work": rows["work"], "variance": relative, "efficiency": gain}
+    for index, (name, curve) in enumerate(curves.items(), 3):
+        work.plot(rows["w"], curve, **series(index))
+        work.annotate(name, (4, curve[rows["w"] == 4][0]), (5, 4), textcoords="offset points")
+    cycles.set(title=r"(a) $\sigma^2$ from equally many cycles")
+    lengths.set(title=r"(b) $\sigma^2$ from paths of equal expected length")
+    work.set(title="(c) Against the standard estimator, $v$ = 1", yscale="log", ylabel="ratio")
+    work.margins(y=0.15)
+    plain_log_ticks(work)
+    hitting.set(title=f"(d) Time to reach state {TARGET}")
+    for axes in (work, hitting):
+        axes.set(xlabel="second state $w$")
+    legend_above(figure)
+    return figure
+
+
+def tabulate(table: Table) -> str:
+    def line(name: str, rows: Table, column: str) -> list[str]:
+        return [name, *map(plus_minus, rows[column], rows[f"{column}_error"])]
+
+    lines = []
+    for v, rows in table.where(experiment=EQUAL_CYCLES).groups("v"):
+        lines.append([f"v = {v}: variance, published", *(f"{x:.2f}" for x in rows["published"])])
+        lines += [line("measured", rows, "variance"), line("mean (exact 14)", rows, "mean")]
+    for v, rows in table.where(experiment=EQUAL_LENGTHS).groups("v"):
+        lines.append(line(f"v = {v}: variance at equal lengths", rows, "variance"))
+    rows, _, gain = efficiency(table)
+    for name, numbers in (("relative work", rows["work"]), ("relative efficiency", gain)):
+        lines.append([f"v = 1: {name}", *(f"{x:.2f}" for x in numbers)])
+    for v, own in table.where(experiment=HITTING).groups("v"):
+        lines.append(line(f"v = {v}: time to {TARGET} (exact {own['exact'][0]:.3f})", own, "mean"))
+        lines.append(["mean square error", *(f"{x:.2f}" for x in own["mse"])])
+    return markdown(["w", *(f"{w:g}" for w in rows["w"])], lines)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--replications", type=count, help="for each v and w (default: 1,000)")
+    full = {"replications": 1000, "cycles": 1000, "returns": [1, 2, 4], "starts": [1, 2]}
+    full["second_states"] = list(range(9))
+    quick = {"replications": 500, "returns": [1], "starts": [1], "second_states": [1, 4]}
+    options = parse(parser, argv, full=full, quick=quick)
+    publish(options, measure, {"permuted_tables": draw}, {"permuted_tables": tabulate})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""How the regeneration rate of a tuned sampler falls with the dimension of a Gaussian target.
+
+Neighbouring coordinates have correlation 0.9, and each sampler is tuned on exact draws.
+"""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from _figure import Figure, Options, Rows, Table, count, make_parser, parse, progress, publish
+from _replications import mean_and_error
+from _style import GUIDE, series, subplots
+from jaxtyping import Array, Float
+
+import jregen
+from jregen import mcmc
+
+CORRELATION = 0.9
+TUNERS: dict[str, Any] = {
+    "independence": mcmc.tune_independence,
+    "random walk": mcmc.tune_random_walk,
+}
+FEWEST_TO_MEASURE = 20  # expected regenerations, over all chains
+
+
+class Gaussian(eqx.Module):
+    whiten: Float[np.ndarray, "size size"]
+
+    def __call__(self, position: Float[Array, " size"]) -> Float[Array, ""]:
+        return -((self.whiten @ position) ** 2).sum() / 2
+
+
+def first_coordinate(position: Float[Array, " size"]) -> Float[Array, ""]:
+    return position[0]
+
+
+def measure_case(name: str, size: int, options: Options) -> dict[str, Any]:
+    places, key = np.arange(size), jax.random.key(options.seed)
+    factor = np.linalg.cholesky(CORRELATION ** abs(places[:, None] - places))
+    draws = np.random.default_rng(options.seed).normal(size=(options.pilot, size)) @ factor.T
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jregen.ReliabilityWarning)
+        sampler = TUNERS[name](Gaussian(np.linalg.inv(factor)), draws, key=key)
+    row = {"sampler": name, "dimension": size, "predicted": sampler.predicted_rate}
+    row |= {"warned": bool(caught), "measured": np.nan, "error": np.nan}
+    if sampler.predicted_rate * options.steps * options.chains >= FEWEST_TO_MEASURE:
+        length = {"steps": options.steps, "chains": options.chains, "burn_in": options.steps}
+        with warnings.catch_warnings(action="ignore", category=jregen.ReliabilityWarning):
+            runs = jregen.simulate(sampler, key=key, observe=first_coordinate, **length)
+        row["measured"], row["error"] = mean_and_error(runs.rate)
+    return row
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    cases = progress([(x, size) for x in TUNERS for size in options.dimensions], "dimensions")
+    return {"rate_by_dimension": [measure_case(*case, options) for case in cases]}
+
+
+def draw(table: Table) -> Figure:
+    figure, axes = subplots()
+    for index, (name, rows) in enumerate(table.groups("sampler")):
+        axes.plot(rows["dimension"], rows["predicted"], **series(index, marker=False))
+        points = series(index, line=False)
+        axes.errorbar(rows["dimension"], rows["measured"], 2 * rows["error"], **points)
+        axes.plot([], [], label=name, **series(index))
+    axes.axhline(0.01, label="a warning below this", **GUIDE)
+    axes.set(xscale="log", yscale="log", ylim=(1e-7, 2), xlabel="dimension")
+    axes.set(ylabel="regenerations per step")
+    axes.legend(loc="lower left")
+    return figure
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--pilot", type=count, help="draws to tune on (default: 4,000)")
+    full = {"pilot": 4000, "steps": 2000, "chains": 128, "dimensions": [1, 2, 5, 10, 20, 50, 100]}
+    options = parse(parser, argv, full=full, quick={"dimensions": [2]})
+    publish(options, measure, {"rate_by_dimension": draw})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""Every example in the README and the docs runs, and every link leads somewhere.
+
+A page's `python` blocks share one namespace. A `csv NAME` block is a file for its `sh` blocks, of
+which the `jregen` lines are run. A `text` block is not an example that can run here.
+"""
+
+import pathlib
+import re
+import shlex
+
+import build_reference
+import pytest
+
+from jregen.cli import main
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPECTED_WARNINGS = {"permuted.md": "The set was hit fewer than ten times"}
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_examples_run(page, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    blocks = re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    for language, name, body in blocks:
+        assert language in ("python", "csv", "sh", "text")
+        if language == "python":
+            exec(compile(body, page.name, "exec"), namespace)
+        elif language == "csv":
+            pathlib.Path(name).write_text(body, encoding="utf-8")
+        elif language == "sh":
+            for line in re.findall(r"(?m)^jregen (.*)", body):
+                assert main(shlex.split(line, comments=True)) == 0, line
+    for warning in recwarn:
+        if warning.category.__name__ == "ReliabilityWarning":
+            assert str(warning.message).startswith(EXPECTED_WARNINGS.get(page.name, "none"))
+
+
+@each_page
+def test_links_and_scripts_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors(linked), anchor
+    for script in re.findall(r"scripts/\w+\.py", text):
+        assert (ROOT / script).exists(), script
+
+
+def test_the_reference_is_that_of_the_docstrings(tmp_path):
+    build_reference.main(["--out", str(tmp_path / "reference.md")])
+    assert (tmp_path / "reference.md").read_bytes() == build_reference.REFERENCE.read_bytes()
+
+
+def test_every_figure_is_shown():
+    shown = (ROOT / "docs" / "figures.md").read_text(encoding="utf-8")
+    assert [x.name for x in (ROOT / "figures").glob("*.png") if x.name not in shown] == []
