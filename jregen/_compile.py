@@ -1,5 +1,6 @@
 """Compiling the library's kernels, in the caller's precision."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -30,6 +31,14 @@ _FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
 _FAST_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
+_unrolling = contextvars.ContextVar("unrolling", default=True)
+
+
+def unrolling() -> bool:
+    """Whether the kernel being traced writes out short loops, which is slower to compile."""
+    return _unrolling.get()
+
+
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     """Whether this backend and version of XLA take the option."""
@@ -52,8 +61,12 @@ def _jit(
         structure, others = static
         leaves = (other[1] if x is None else x for x, other in zip(arrays, others, strict=True))
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
+        token = _unrolling.set(options is _FAST_TO_RUN)
+        try:
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return function(*args, **kwargs)
+        finally:
+            _unrolling.reset(token)
 
     kernel.__name__ = kernel.__qualname__ = function.__name__
 
@@ -78,8 +91,15 @@ def _jit(
 
 
 def tuned(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a kernel that touches every draw, with the widest vectors that the processor has."""
-    return _jit(function, _FAST_TO_RUN)
+    """Compile a kernel that touches every draw for speed, unless JAX is told not to optimise."""
+    fast, light = _jit(function, _FAST_TO_RUN), compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        hurried = jax.config.values.get("jax_disable_most_optimizations")
+        return (light if hurried else fast)(*args, **kwargs)
+
+    return call
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

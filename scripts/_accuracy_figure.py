@@ -26,6 +26,7 @@ _TITLES = {
 
 def draw(table: Table) -> Figure:
     models = dict(table.groups("model"))
+    noise = 2 * (0.95 * 0.05 / table.settings["replications"]) ** 0.5
     height = 0.9 + 1.3 * len(models)
     figure, grid = subplots(len(models), 3, height=height, sharex=True, squeeze=False)
     for panels, (model, own) in zip(grid, models.items(), strict=True):
@@ -38,6 +39,7 @@ def draw(table: Table) -> Figure:
         panels[1].set(yscale="log")
         plain_log_ticks(panels[1])
         panels[2].axhline(0.95, **GUIDE)
+        panels[2].axhspan(0.95 - noise, 0.95 + noise, color="0.9", linewidth=0, zorder=-1)
     for top, bottom, title in zip(grid[0], grid[-1], _TITLES.values(), strict=True):
         top.set(title=title)
         bottom.set(xlabel="steps")

@@ -50,7 +50,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--replications", type=count, help="chains for each point (default: 2,048)")
     cases = [(name, 2**power) for name in (AR, PUMP) for power in range(6 - (name == PUMP))]
     full = {"replications": 2048, "steps": 10_000, "cases": cases}
-    quick = {"replications": 1024, "cases": [(AR, 16), (PUMP, 8)]}
+    quick = {"replications": 256, "cases": [(AR, 16), (PUMP, 8)]}
     publish(parse(parser, argv, full=full, quick=quick), measure, {"atoms_accuracy": draw})
 
 

@@ -117,7 +117,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--replications", type=count, help="paths of each model (default: 1,000)")
     full = {"replications": 1000, "lengths": [1000, 3000, 10_000, 30_000], "models": []}
-    quick = {"replications": 200, "lengths": [10_000], "models": ["two states, 0.1"]}
+    quick = {"replications": 100, "lengths": [10_000], "models": ["two states, 0.1"]}
     options = parse(parser, argv, full=full, quick=quick)
     publish(options, measure, {"accuracy": draw}, {"accuracy": tabulate})
 

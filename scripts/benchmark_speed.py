@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -169,8 +170,9 @@ def measure(options: Options) -> dict[str, Rows]:
     races["many paths"] = lambda: stored_race(options.chains, options.short_length, options)
     races["scaling"] = lambda: scaling_race(options)
     rows: list[Any] = []
-    for work in progress(races, "racing"):
-        rows += time_race(work, races[work](), options.repeats)
+    with warnings.catch_warnings(action="ignore", category=jregen.ReliabilityWarning):
+        for work in progress(races, "racing"):  # No interval is used.
+            rows += time_race(work, races[work](), options.repeats)
     rows += map(time_command, progress(options.commands, "commands"))
     return {"speed": rows}
 
@@ -188,7 +190,7 @@ def main(argv: list[str] | None = None) -> None:
         "commands": ["--help", "run pump", "run pump --steps 20000", "run pump --steps 200000"],
     }
     quick = {"models": ["queue"], "chains": 64, "length": 20_000, "short_length": 500}
-    quick |= {"repeats": 1, "commands": ["--help"]}
+    quick |= {"steps": {"queue": 2048}, "repeats": 1, "commands": ["--help"]}
     publish(
         parse(parser, argv, full=full, quick=quick), measure, {"speed": None}, {"speed": tabulate}
     )

@@ -32,14 +32,12 @@ def estimators(chain: jregen.FiniteChain) -> dict[tuple[str, str], Estimator]:
         (COST, "plain"): functools.partial(plain, cumulative=True),
     }
     for name, model in models.items():
-        coupled = functools.partial(
+        found[VALUE, name] = functools.partial(
             transient.coupling, model, mean=chain.mean(), stationary=chain.model()
         )
-        found[VALUE, name] = functools.partial(coupled, derandomized=False)
         found[COST, name] = functools.partial(
             transient.cumulative_cost, model, mean=chain.mean(), from_phi=True
         )
-    found[VALUE, "accelerated, derandomized"] = coupled
     return found
 
 
@@ -78,7 +76,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--replications", type=count, help="for each estimator and horizon")
     horizons = [1, 2, 4, 8, 16, 32, 64, 128]
     full = {"replications": 100_000, "load": 0.6, "states": 16, "horizons": horizons}
-    options = parse(parser, argv, full=full, quick={"replications": 40_000, "horizons": [4, 32]})
+    options = parse(parser, argv, full=full, quick={"replications": 10_000, "horizons": [4, 32]})
     publish(options, measure, {"finite_horizons": draw})
 
 

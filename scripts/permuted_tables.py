@@ -98,7 +98,8 @@ def draw(table: Table) -> Figure:
     curves = {"work": rows["work"], "variance": relative, "efficiency": gain}
     for index, (name, curve) in enumerate(curves.items(), 3):
         work.plot(rows["w"], curve, **series(index))
-        work.annotate(name, (4, curve[rows["w"] == 4][0]), (5, 4), textcoords="offset points")
+        place, above = (4, curve[rows["w"] == 4][0]), (0, 7)
+        work.annotate(name, place, above, textcoords="offset points", ha="center")
     cycles.set(title=r"(a) $\sigma^2$ from equally many cycles")
     lengths.set(title=r"(b) $\sigma^2$ from paths of equal expected length")
     work.set(title="(c) Against the standard estimator, $v$ = 1", yscale="log", ylabel="ratio")
@@ -135,7 +136,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--replications", type=count, help="for each v and w (default: 1,000)")
     full = {"replications": 1000, "cycles": 1000, "returns": [1, 2, 4], "starts": [1, 2]}
     full["second_states"] = list(range(9))
-    quick = {"replications": 500, "returns": [1], "starts": [1], "second_states": [1, 4]}
+    quick = {"replications": 200, "returns": [1], "starts": [1], "second_states": [1, 4]}
     options = parse(parser, argv, full=full, quick=quick)
     publish(options, measure, {"permuted_tables": draw}, {"permuted_tables": tabulate})
 

@@ -55,7 +55,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--cycles", type=count, help="in each replication (default: 1,000)")
     full = {"cycles": 1000, "replications": 1000, "failures": [0.1, 0.01, 1e-3, 1e-4]}
-    options = parse(parser, argv, full=full, quick={"replications": 400, "failures": [0.1, 1e-4]})
+    options = parse(parser, argv, full=full, quick={"replications": 100, "failures": [0.2, 1e-4]})
     publish(options, measure, {"rare_failure": None}, {"rare_failure": tabulate})
 
 

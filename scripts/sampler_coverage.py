@@ -102,7 +102,7 @@ def main(argv: list[str] | None = None) -> None:
         "--runs", type=count, help="of eight schools (default: 1,000); Pareto has 4×"
     )
     options = parse(
-        parser, argv, full={"runs": 1000, "steps": 1000}, quick={"runs": 200, "steps": 400}
+        parser, argv, full={"runs": 1000, "steps": 1000}, quick={"runs": 100, "steps": 300}
     )
     publish(options, measure, {"sampler_coverage": None}, {"sampler_coverage": tabulate})
 

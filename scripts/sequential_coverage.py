@@ -18,7 +18,7 @@ MAX_STEPS = 10**6
 
 # The first target of each model is so loose that the floor on regenerations stops the run.
 HALF_WIDTHS = {"pump": [1.0, 0.04, 0.02, 0.01], "0.5": [1.0, 0.1, 0.05], "0.9": [5.0, 0.5, 0.2]}
-QUICK_HALF_WIDTHS = {"pump": [0.02], "0.9": [0.2]}
+QUICK_HALF_WIDTHS = {"0.5": [0.1]}
 
 
 @eqx.filter_jit

@@ -27,11 +27,10 @@ def measure(options: Options) -> dict[str, Rows]:
     for scheme, steps in progress(cases, "short chains"):
         model = jregen.models.WaitingTimes(options.load, accelerated=SCHEMES.get(scheme, True))
         key = jax.random.fold_in(jax.random.key(options.seed), steps)
-        runs = jregen.simulate(
-            model, key=key, steps=steps, chains=options.chains, whole_cycles=scheme != CUT
-        )
+        length = {"steps": steps, "chains": options.chains, "whole_cycles": scheme != CUT}
         with warnings.catch_warnings():  # The status goes in the table.
             warnings.simplefilter("ignore", jregen.ReliabilityWarning)
+            runs = jregen.simulate(model, key=key, **length)
             pooled = runs.pool()
         case = {"scheme": scheme, "steps": steps, "status": jregen.Status(int(pooled.status)).name}
         limit = exact_cut_mean(options.load, steps) if scheme == CUT else float(model.mean)
@@ -96,7 +95,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--chains", type=count, help="chains in each pool")
     full = {"chains": 200_000, "load": 0.8, "steps": 100, "lengths": [10, 30, 100, 300, 1000]}
-    options = parse(parser, argv, full=full, quick={"lengths": [100]})
+    options = parse(parser, argv, full=full, quick={"lengths": [100], "chains": 20_000})
     publish(options, measure, {"short_chains": draw})
 
 

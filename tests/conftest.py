@@ -15,6 +15,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def unoptimised():
+    """For short runs, which take longer to compile than to run. Child processes inherit it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    del os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"]
+
+
+@pytest.fixture
 def quick(tmp_path):
     """Run a figure script with `--quick`, and give the table that it wrote under this name."""
     from _figure import read_table

@@ -13,6 +13,8 @@ import pytest
 
 from jregen.cli import main
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED_WARNINGS = {"permuted.md": "The set was hit fewer than ten times"}

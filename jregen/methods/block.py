@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jregen._compile import unrolling
 from jregen.results.forms import Sum
 
 UNROLLED = 32
@@ -96,4 +97,4 @@ def _fold(combine: Callable, rows: Any, term: Callable[[Any], Any]) -> Any:
         return jax.tree.map(combine, so_far, term(row)), None
 
     like = jax.eval_shape(lambda every: term(jax.tree.map(lambda x: x[0], every)), rows)
-    return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, like), rows, unroll=True)[0]
+    return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, like), rows, unroll=unrolling())[0]

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jregen._compile import computed_once
+from jregen._compile import computed_once, unrolling
 from jregen._fastmath import log_complement
 from jregen.methods.block import in_pieces, is_long, over_pieces
 from jregen.results.forms import Form, Sum, Timed, pair
@@ -157,7 +157,7 @@ class _Row(NamedTuple):
 
 
 def _scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
-    return lax.scan(step, start, rows, reverse=reverse, unroll=not is_long(rows))
+    return lax.scan(step, start, rows, reverse=reverse, unroll=unrolling())
 
 
 def _run(

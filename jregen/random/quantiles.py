@@ -1,6 +1,6 @@
 """Normal and gamma draws by inversion, with no rejection loop, branch or library call.
 
-The tail chance p on each side of the median is cut into octaves, and each octave into eight pieces
+The tail chance p on each side of the median is cut into octaves, and each octave into 16 pieces
 with a short polynomial each. The exponent and leading bits of p pick the piece, so the error is
 as small at p = 2^-64 as at the median.
 """
@@ -21,9 +21,9 @@ LARGEST_SHAPE = 1e5
 """Past this, the quantiles that a table is fitted to are not accurate in the far tails."""
 
 MOST_SHAPES = 256
-"""Each distinct shape has a table of 50 kB, which the compiler takes as a constant."""
+"""Each distinct shape has a table of 100 kB, which the compiler takes as a constant."""
 
-_OCTAVES, _PIECE_BITS, _TERMS = 64, 3, 6  # from 2^-64 up to 1, so that p = 1/2 has a piece
+_OCTAVES, _PIECE_BITS, _TERMS = 64, 4, 6  # from 2^-64 up to 1, so that p = 1/2 has a piece
 _PIECES = 2**_PIECE_BITS
 
 

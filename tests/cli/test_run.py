@@ -14,6 +14,8 @@ from jregen.cli.catalog import MODELS
 from jregen.cli.comparison import variance_ratio
 from jregen.cli.parser import make_parser
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 COINS = "run two-state --flip 0.2 --chains 3 --p 0.6 --seed 7"
 NUMBERS = ("mean", "low", "high", "tavc", "mcse", "ess")
 

@@ -18,6 +18,8 @@ from core.oracles import assert_same
 import jregen
 from jregen import models
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEY = jax.random.key(7)
 STORED = pathlib.Path(__file__).parent / "data"
 

@@ -12,7 +12,7 @@ from jregen import Derandomized, Rerandomized, Standard
 from jregen.random import streams
 from jregen.random.words import word
 
-pytestmark = short_paths
+pytestmark = [short_paths, pytest.mark.usefixtures("unoptimised")]
 VALUES = np.array([1.0, 4, 2, 7, 1, 3, -2, 5, 8, 0, 2])
 
 

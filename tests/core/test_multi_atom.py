@@ -8,6 +8,8 @@ from core.oracles import EXACT, dense, random_path, short_paths
 import jregen
 from jregen import MultiAtom, Status
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 METHOD = MultiAtom(4, covariance=True)
 
 

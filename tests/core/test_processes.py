@@ -8,8 +8,11 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jregen
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 LINE = "run waiting-times --p 0.5 --chains 3 --burn-in 10 --seed 7 --json"
 

@@ -146,6 +146,7 @@ def test_chunks_give_the_whole_paths_estimate_and_a_bad_one_loses_nothing():
         assert_same(chunked, expected)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_an_accumulator_can_be_carried_through_a_scan():
     values, weights = random_path(40)
     sums = jregen.Accumulator().update(values[:4], weights[:4])

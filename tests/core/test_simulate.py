@@ -30,6 +30,7 @@ def own_step(state, key):
 
 
 @short_paths
+@pytest.mark.usefixtures("unoptimised")
 def test_a_live_chain_gives_what_its_stored_path_gives():
     model = jregen.Chain(lambda key: {"x": np.zeros(2), "n": 0}, own_step, lambda state: state["x"])
     methods = {"coins": Rerandomized(0.3, atom=1, lag=2), "others": [jregen.MultiAtom(2)]}
@@ -44,6 +45,7 @@ def test_a_live_chain_gives_what_its_stored_path_gives():
         assert_same(chain_of(live, 3), own)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_burn_in_only_skips_the_start_of_the_path():
     model = models.WaitingTimes(0.8)
     whole, late = (jregen.sample(model, key=KEY, steps=100, burn_in=n) for n in (0, 37))
@@ -89,6 +91,7 @@ def test_the_queue_has_its_exact_mean_tavc_and_rate(accelerated, rate):
     assert_mean(runs.rate, rate)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_sweep_over_keys_and_parameters_compiles_once_and_isolates_a_bad_one():
     traces = []
 
@@ -148,6 +151,7 @@ def test_float32_chains_stay_accurate_with_tiny_weights():
     np.testing.assert_allclose(narrow.tavc, centred @ (2 * discounted - centred) / 2**20, 1e-3)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_faulty_step_is_named_with_its_draw():
     model = jregen.Chain(lambda key: 0, lambda n, key: (n + 1, jnp.where(n == 41, 1.5, 0.5)))
     with pytest.raises(ValueError, match=r"weight 1\.5 at draw 41"):

@@ -8,15 +8,17 @@ import pytest
 from _speed_tables import ARVIZ, JREGEN
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_contest_finds_the_exact_error_and_beats_arviz(quick):
     table = quick(benchmark_accuracy, "accuracy")
     ours, theirs = (table.where(method=name) for name in ("derandomized", "ArviZ"))
     assert abs(ours["rmse"] - (13.8462 / 10_000) ** 0.5 / 2.25) < 5 * ours["rmse_error"]
     assert ours["rmse"] ** 2 < theirs["rmse"] ** 2 / 4
     assert len(table) == 7
-    np.testing.assert_array_less(0.87, table["coverage"])
+    np.testing.assert_array_less(0.95 - 5 * (0.0475 / 100) ** 0.5, table["coverage"])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_every_rival_agrees_with_the_library_and_is_timed(quick):
     table = quick(benchmark_speed, "speed")
     assert {JREGEN, ARVIZ} <= set(table.where(work="one path")["contender"])

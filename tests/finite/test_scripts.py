@@ -3,6 +3,9 @@
 import accelerated_regeneration
 import cycle_tails
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_accelerated_regeneration(quick):

@@ -191,6 +191,7 @@ def test_eta2_over_three_steps_agrees_with_simulation():
         assert_eta2(runs, chain.estimator_variance(f, found, p))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_continuous_time_agrees_with_simulation():
     rates = np.array([[3], [2], [1], [0.7]]) * (FOUR - np.diag(np.diag(FOUR)))
     chain = ContinuousChain(rates - np.diag(rates.sum(axis=1)))

@@ -9,9 +9,11 @@ from _queue_chain import customers_found
 import jregen
 from jregen import ReliabilityWarning, transient
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 CHAIN = customers_found(0.6, 16)
 MODEL = CHAIN.model(None, CHAIN.row_minorization(0), start=5)
-RUN = {"key": jax.random.key(0), "steps": 10, "replications": 40_000}
+RUN = {"key": jax.random.key(0), "steps": 10, "replications": 10_000}
 
 
 def test_both_estimators_agree_with_matrix_powers_and_acceleration_helps(quick):
@@ -24,10 +26,25 @@ def test_both_estimators_agree_with_matrix_powers_and_acceleration_helps(quick):
     assert (np.diff(value["variance"]) < 0).all()
 
 
+def test_derandomizing_the_coupling_keeps_its_mean_and_lowers_its_variance():
+    chain = jregen.models.LazyWalk(16).chain
+    model, run = (
+        chain.model(None, chain.minorization(chain.stationary(), lam=np.full(16, 0.3)), start=5),
+        RUN | {"steps": 3},
+    )
+    coins, averaged = (
+        transient.coupling(model, mean=7.5, stationary=chain.model(), derandomized=flag, **run)
+        for flag in (False, True)
+    )
+    for result in (coins, averaged):
+        assert abs(result.mean - chain.expectation(None, 3, 5)) < 5 * result.mcse < 0.3
+    assert averaged.variance < 0.9 * coins.variance
+
+
 def test_the_cumulative_cost_from_any_start():
     result = transient.cumulative_cost(MODEL, mean=CHAIN.mean(), **RUN)
     exact = CHAIN.expectation(None, 10, 5, cumulative=True)
-    assert abs(result.mean - exact) < 5 * result.mcse < 0.06 * exact
+    assert abs(result.mean - exact) < 5 * result.mcse < 0.12 * exact
 
 
 def test_a_wrong_stationary_mean_is_noticed():

@@ -13,6 +13,8 @@ import jregen
 from jregen import mcmc
 from jregen.diagnostics import check_stored_weights
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEY = jax.random.key(0)
 COVARIANCE = np.array([[1.0, 1.2], [1.2, 4.0]])
 PILOT = np.random.default_rng(0).multivariate_normal([1, -2], COVARIANCE, 2000)

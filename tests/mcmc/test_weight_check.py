@@ -10,6 +10,8 @@ from jregen import models
 from jregen.diagnostics import check_stored_weights, check_weights
 from jregen.models import pump
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEY = jax.random.key(0)
 CHAIN = models.BirthDeath(0.3, 0.4, size=5).chain
 THREE_STEPS = CHAIN.best_minorization(lag=3)

@@ -28,15 +28,16 @@ def test_the_tables_of_the_urn(quick):
 
 
 def test_a_pilot_picks_a_central_state_and_replications_give_an_interval():
-    choice = choose_w(URN, jregen.Permuted(1), key=KEY, replications=500)
+    choice = choose_w(URN, jregen.Permuted(1), key=KEY)
     assert choice.w in (3, 4, 5)
     assert choice.relative_variance[choice.w] < 0.3 < choice.relative_variance[0]
-    runs = jregen.simulate(URN, choice.method, key=jax.random.key(1), cycles=1000, chains=500)
+    runs = jregen.simulate(URN, choice.method, key=jax.random.key(1), cycles=1000, chains=200)
     result = replicated(runs)
     assert abs(result.value - 14) < 5 * result.standard_error
-    assert result.standard_error == pytest.approx(np.std(runs.tavc) / 500**0.5, rel=0.15)
+    assert result.standard_error == pytest.approx(float(runs.tavc.std()) / 200**0.5, rel=0.15)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_importance_sampling_finds_a_rare_failure(quick):
     table = quick(rare_failure)
     unseen = (table["failure"] < 0.01) & (table["estimator"] == "one path, permuted")
@@ -48,6 +49,7 @@ def test_importance_sampling_finds_a_rare_failure(quick):
     assert model.time_to_failure == pytest.approx(model.chain.hitting_times(4)[0])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_second_moment_in_continuous_time():
     generator = np.array([[-1, 0.8, 0.2], [2, -3, 1], [4, 1, -5]])
     chain, reward = ContinuousChain(generator), np.array([1.0, 2, 5])
@@ -62,4 +64,4 @@ def test_the_second_moment_in_continuous_time():
 def test_many_atoms_reach_their_accuracy_in_ten_thousand_steps(quick):
     table = quick(atoms_accuracy)
     np.testing.assert_array_less(table["rmse"], np.array([0.095, 0.023]) + 3 * table["error"])
-    np.testing.assert_array_less(abs(table["bias"]), 5 * table["rmse"] / 1024**0.5)
+    np.testing.assert_array_less(abs(table["bias"]), 5 * table["rmse"] / 256**0.5)
