@@ -13,6 +13,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether an array holds JAX's typed random keys."""
+    return jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def require(condition: Bool[ArrayLike, "..."], message: str) -> None:
     """Raise `ValueError` if `condition` is known to fail; a traced one is left to a status."""
     if not is_traced(condition) and not np.all(condition):

@@ -4,14 +4,13 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 from matplotlib.axes import Axes
 
 from jregen._checks import require, whole_number
 from jregen.drivers.accumulator import Accumulator
-from jregen.drivers.columns import Columns, find_fault, read_columns
+from jregen.drivers.columns import Columns, checked, read_columns
 from jregen.drivers.cycles import cycles
 from jregen.drivers.selection import DEFAULT_METHOD
 from jregen.methods.base import AbstractMethod
@@ -53,7 +52,7 @@ def running_mean(
     """
     check_level(level)
     require(isinstance(method, AbstractMethod), f"method must be one method, not {method!r}.")
-    path = _one_column(_checked(read_columns(values, weights, atoms, durations)), column)
+    path = _one_column(checked(read_columns(values, weights, atoms, durations)), column)
     if weights is None:
         path = path._replace(weights=None)  # type: ignore[arg-type]
     results = _growing_estimates(path, method, key, whole_number("points", points, least=1))
@@ -135,12 +134,6 @@ def regeneration_times(
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8, linestyle="--", label="equal cycles")
     ax.legend(loc="upper left")
     return ax
-
-
-def _checked(path: Columns) -> Columns:
-    if fault := find_fault(path, None):
-        raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
-    return jax.device_get(path)
 
 
 def _one_column(path: Columns, column: int | None) -> Columns:

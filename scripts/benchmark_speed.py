@@ -5,9 +5,6 @@ about σ² stops the run. It needs the development extras, and a machine with no
 """
 
 import functools
-import os
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -19,6 +16,7 @@ import jax
 import numpy as np
 from _figure import Options, Rows, count, make_parser, parse, progress, publish
 from _rivals_arviz import arviz_mcse
+from _speed_commands import time_commands
 from _speed_tables import (
     ARVIZ,
     BARE,
@@ -136,32 +134,6 @@ def require_agreement(rival: str, ours: Any, theirs: Any) -> None:
         raise SystemExit(f"{rival} gives σ² = {samples[1].mean()}, not {samples[0].mean()}.")
 
 
-def time_command(line: str) -> dict[str, Any]:
-    """The seconds and peak memory of the command in a new process, which compiles from nothing."""
-    command = [sys.executable, "-m", "jregen", *line.split()]
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment) as process:
-        peak = _peak_megabytes(process)
-    if process.returncode:
-        raise SystemExit(f"jregen {line} failed.")
-    seconds = time.perf_counter() - began
-    return {"work": "command", "contender": line, "seconds": seconds, "megabytes": peak}
-
-
-def _peak_megabytes(process: subprocess.Popen) -> float:
-    """From Linux's own count; NaN elsewhere. `getrusage` would include this parent's memory."""
-    peak = float("nan")
-    while process.poll() is None:
-        try:
-            with open(f"/proc/{process.pid}/status") as status:
-                peak = next((int(x.split()[1]) / 1e3 for x in status if "VmHWM" in x), peak)
-        except OSError:
-            pass
-        time.sleep(0.02)
-    return peak
-
-
 def measure(options: Options) -> dict[str, Rows]:
     races: dict[str, Callable[[], Race]] = {
         name: functools.partial(simulation_race, name, options) for name in options.models
@@ -173,7 +145,7 @@ def measure(options: Options) -> dict[str, Rows]:
     with warnings.catch_warnings(action="ignore", category=jregen.ReliabilityWarning):
         for work in progress(races, "racing"):  # No interval is used.
             rows += time_race(work, races[work](), options.repeats)
-    rows += map(time_command, progress(options.commands, "commands"))
+    rows += time_commands(options)
     return {"speed": rows}
 
 
@@ -187,10 +159,11 @@ def main(argv: list[str] | None = None) -> None:
         "length": 2**23,
         "short_length": 10_000,
         "repeats": 5,
+        "file_rows": [10**6, 10**7],
         "commands": ["--help", "run pump", "run pump --steps 20000", "run pump --steps 200000"],
     }
     quick = {"models": ["queue"], "chains": 64, "length": 20_000, "short_length": 500}
-    quick |= {"steps": {"queue": 2048}, "repeats": 1, "commands": ["--help"]}
+    quick |= {"steps": {"queue": 2048}, "repeats": 1, "commands": ["--help"], "file_rows": []}
     publish(
         parse(parser, argv, full=full, quick=quick), measure, {"speed": None}, {"speed": tabulate}
     )

@@ -5,14 +5,13 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jregen._checks import parameter, require
 from jregen._compile import under_transformation
 from jregen.diagnostics._table import tabulate
-from jregen.drivers.columns import Columns, find_fault, read_columns
+from jregen.drivers.columns import Columns, checked, read_columns
 from jregen.drivers.estimate import estimate
 from jregen.drivers.selection import DEFAULT_METHOD
 from jregen.methods.base import AbstractMethod
@@ -127,10 +126,7 @@ def quantile(
 
 
 def _read(*given: Any) -> Columns:
-    path = jax.device_get(read_columns(*given))
-    if fault := find_fault(path, None):
-        raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
-    return path
+    return checked(read_columns(*given))
 
 
 def _read_chains(given: tuple) -> list[Columns]:

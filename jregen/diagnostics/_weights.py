@@ -10,7 +10,7 @@ import numpy as np
 import scipy.stats
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
-from jregen._checks import require, whole_number
+from jregen._checks import is_key, require, whole_number
 from jregen._compile import under_transformation
 from jregen.chain import AbstractChain
 from jregen.diagnostics._dependence import SPAN, strongest_dependence
@@ -84,7 +84,7 @@ class _Everything(eqx.Module):
 
     def __call__(self, position: PyTree) -> list[jax.Array]:
         leaves = map(jnp.asarray, jax.tree.leaves((position, self.model.observe(position))))
-        return [x for x in leaves if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+        return [x for x in leaves if not is_key(x)]
 
 
 def _check(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jregen._checks import require
+from jregen._checks import is_key, require
 from jregen._files import replacing
 from jregen.drivers.kernel import Job, Run
 from jregen.drivers.sample import sample
@@ -117,7 +117,7 @@ class Checkpoint:
 
         def place(name: str, like: Any) -> Any:
             array = layout.scatter(np.moveaxis(arrays[name][lanes], 1, -1))
-            if not _is_key(like):
+            if not is_key(like):
                 return array
             return jax.random.wrap_key_data(array.swapaxes(-1, -2), impl=jax.random.key_impl(like))
 
@@ -131,14 +131,10 @@ class Checkpoint:
         )
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _named_arrays(run: Run) -> dict[str, Any]:
     """The leaves of the run in order, with keys as their bits, and lanes still last."""
     return {
-        f"state{index}": jax.random.key_data(leaf).swapaxes(-1, -2) if _is_key(leaf) else leaf
+        f"state{index}": jax.random.key_data(leaf).swapaxes(-1, -2) if is_key(leaf) else leaf
         for index, leaf in enumerate(jax.tree.leaves(run))
     }
 
@@ -148,7 +144,7 @@ def _fingerprint(job: Job, key: PRNGKeyArray) -> Float[np.ndarray, " n"]:
     path = sample(job.stepper.chain, key=key, steps=64, observe=job.stepper.observe)
     digests = []
     for leaf in jax.tree.leaves((job.stepper, job.methods, path)):
-        if isinstance(leaf, int | float) or (hasattr(leaf, "dtype") and not _is_key(leaf)):
+        if isinstance(leaf, int | float) or (hasattr(leaf, "dtype") and not is_key(leaf)):
             flat = np.asarray(leaf, np.float64).ravel()
             flat, ramp = flat[np.isfinite(flat)], np.linspace(1, 2, np.isfinite(flat).sum())
             digests += [flat.size, np.maximum(flat, 0) @ ramp, np.minimum(flat, 0) @ ramp]

@@ -65,6 +65,13 @@ def find_fault(path: Columns, atoms: int | None, *, word: str = "row", first: in
     return ""
 
 
+def checked(path: Columns, atoms: int | None = None) -> Columns:
+    """A concrete path in NumPy, once all its numbers are known to be good."""
+    if fault := find_fault(path, atoms):
+        raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
+    return jax.device_get(path)
+
+
 def _numbers(name: str, data: Any) -> Any:
     if isinstance(data, jax.Array) or is_traced(data):
         array: Any = jnp.asarray(data)

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from jregen._checks import whole_number
 from jregen._compile import keeping_precision, under_transformation
-from jregen.drivers.columns import find_fault, read_columns
+from jregen.drivers.columns import checked, read_columns
 from jregen.drivers.stored import coin_seed
 from jregen.random import streams
 from jregen.random.words import word
@@ -52,9 +52,7 @@ def cycles(
         raise ValueError("cycles cannot run under jit or vmap; use jregen.Standard() there.")
     if weights is None or (whole_number("atom", atom) > 0 and atoms is None):
         raise ValueError("cycles needs weights, and atoms too for any atom but 0.")
-    path = read_columns(values, weights, atoms, durations)
-    if fault := find_fault(path, None):
-        raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
+    path = checked(read_columns(values, weights, atoms, durations))
     chances = np.where(True if path.atoms is None else path.atoms == atom, path.weights, 0)
     times = np.flatnonzero(_regenerates(chances, key))
     draws = np.asarray(path.values, np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jregen._checks import is_traced
+from jregen._checks import is_key, is_traced
 
 _CPU_LANES = 1024
 _ACCELERATOR_LANES = 2**16
@@ -53,7 +53,7 @@ class Layout:
         def free(leaf: Any) -> Any:
             if not isinstance(leaf, jax.Array) or is_traced(leaf):
                 return leaf
-            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            if is_key(leaf):
                 data: Any = np.asarray(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             return np.asarray(leaf) if leaf.committed else leaf

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from jregen._checks import is_key
 from jregen.chain import AbstractChain, Move, take_step
 from jregen.drivers.columns import Columns
 from jregen.methods.block import UNROLLED
@@ -85,16 +86,12 @@ def _over_lanes(function: Callable) -> Callable:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _promote(before: Array, after: Any) -> Array:
-    return before if _is_key(before) else before.astype(jnp.result_type(before, after.dtype))
+    return before if is_key(before) else before.astype(jnp.result_type(before, after.dtype))
 
 
 def _cast_like(new: Array, old: Array) -> Array:
-    return new if _is_key(new) else new.astype(old.dtype)
+    return new if is_key(new) else new.astype(old.dtype)
 
 
 def _check_same_shape(before: PyTree, after: PyTree) -> None:
@@ -114,7 +111,7 @@ def _as_row(observed: PyTree, move: Move) -> Columns:
                 "If a parameter is an array of several values, sweep it with jax.vmap."
             )
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(observed)]
-    if not sum(x.size for x in leaves) or any(_is_key(x) or jnp.iscomplexobj(x) for x in leaves):
+    if not sum(x.size for x in leaves) or any(is_key(x) or jnp.iscomplexobj(x) for x in leaves):
         raise ValueError(f"The observable must give real numbers, but gave {observed}.")
     floats = [x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float) for x in leaves]
     times = [] if move.duration is None else [move.duration]

@@ -47,6 +47,7 @@ def test_importance_sampling_finds_a_rare_failure(quick):
     np.testing.assert_array_less(error, 0.02 * exact)
     model = jregen.models.Repairable(4, 0.1)
     assert model.time_to_failure == pytest.approx(model.chain.hitting_times(4)[0])
+    assert model.failure_chance == pytest.approx(1 / (1 + 1 / 0.3 + 1 / 0.06 + 1 / 0.006))
 
 
 @pytest.mark.usefixtures("unoptimised")
