@@ -29,10 +29,6 @@ def configure(
     if jax.config.values["jax_num_cpu_devices"] < 0 and not forced:
         with contextlib.suppress(RuntimeError):  # JAX is already running.
             jax.config.update("jax_num_cpu_devices", _cores())
-    # A step with batched linear algebra waits for a spare thread, and would hang with none.
-    os.environ.setdefault(
-        "PJRT_NPROC", str(max(_cores(), jax.config.values["jax_num_cpu_devices"]) + 1)
-    )
     if coordinator is None or processes is None or process_id is None:
         return
     host, _, port = coordinator.rpartition(":")

@@ -23,7 +23,7 @@ VARIANCE = r"Var $V\,/\,\sigma^4$"
 
 
 def variance(table: Table) -> Figure:
-    figure, panels = _model_panels(table)
+    figure, panels = _model_panels(table, sharey=False)
     for axes, rows in panels:
         for index, label, part in _estimators(rows, table):
             measured, curve = part.where(kind="measured"), part.where(kind="curve")
@@ -31,9 +31,11 @@ def variance(table: Table) -> Figure:
             axes.errorbar(x, y, error, label=label, **series(index, line=False))
             axes.plot(curve["epsilon"], curve["exact"], **series(index, marker=False))
             axes.axhline(measured["limit"][0], **GUIDE)
-        axes.set(xscale="log", xlabel=EPSILON, yscale="log")
+        axes.set(xscale="log", xlabel=EPSILON)
+        if np.nanmax(rows["variance"]) > 10 * np.nanmin(rows["variance"]):
+            axes.set(yscale="log")
+            plain_log_ticks(axes)
     figure.axes[0].set(ylabel=VARIANCE)
-    plain_log_ticks(figure.axes[0])
     figure.axes[-1].plot([], [], label="Brownian limit", **GUIDE)
     legend_above(figure, _legend_columns(panels))
     return figure
@@ -131,9 +133,9 @@ def finite(table: Table) -> Figure:
     return figure
 
 
-def _model_panels(table: Table) -> tuple[Figure, list[tuple[Axes, Table]]]:
+def _model_panels(table: Table, sharey: bool = True) -> tuple[Figure, list[tuple[Axes, Table]]]:
     groups = list(table.groups("model"))
-    figure, grid = subplots(1, len(groups), height=2.7, sharex=True, squeeze=False)
+    figure, grid = subplots(1, len(groups), height=2.7, sharex=True, sharey=sharey, squeeze=False)
     for axes, (name, _) in zip(grid[0], groups, strict=True):
         axes.set_title(TITLES[name])
     return figure, [(axes, rows) for axes, (_, rows) in zip(grid[0], groups, strict=True)]

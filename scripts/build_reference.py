@@ -87,7 +87,7 @@ def entry(name: str, thing: Any) -> str:
 
 
 def reference() -> str:
-    everything = {name: getattr(jregen, name) for name in jregen.__all__}
+    everything = {name: getattr(jregen, name) for name in vars(jregen)["__all__"]}
     modules = [jregen, *(x for x in everything.values() if isinstance(x, ModuleType))]
     parts, seen = [HEAD.strip()], set()
     for module in modules:

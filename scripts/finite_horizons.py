@@ -74,7 +74,7 @@ def draw(table: Table) -> Figure:
 def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--replications", type=count, help="for each estimator and horizon")
-    horizons = [1, 2, 4, 8, 16, 32, 64, 128]
+    horizons = [1, 2, 4, 8, 16, 32, 64]
     full = {"replications": 100_000, "load": 0.6, "states": 16, "horizons": horizons}
     options = parse(parser, argv, full=full, quick={"replications": 10_000, "horizons": [4, 32]})
     publish(options, measure, {"finite_horizons": draw})

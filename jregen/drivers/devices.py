@@ -103,5 +103,11 @@ def plan(chains: int, devices: Sequence[Any] | None) -> Layout:
     return Layout(chains, lanes, groups, chosen)
 
 
+def all_but_one_per_process() -> list[Any]:
+    """Devices that leave a thread free. A batched LAPACK call waits for one, and else hangs."""
+    last = {device.process_index: device for device in jax.devices()}
+    return [device for device in jax.devices() if device not in last.values()]
+
+
 def _unchanged(tree: PyTree) -> PyTree:
     return tree

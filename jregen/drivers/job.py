@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jregen._checks import is_traced, require, whole_number
 from jregen._compile import compiled
 from jregen.chain import AbstractChain
 from jregen.drivers.columns import Columns, find_fault
-from jregen.drivers.devices import plan
+from jregen.drivers.devices import all_but_one_per_process, plan
 from jregen.drivers.gate import Gate
 from jregen.drivers.kernel import Job
 from jregen.drivers.sample import sample
@@ -40,9 +41,20 @@ def make_job(
     """Check the arguments and lay the chains out."""
     check_suitable(methods, model.traits())
     require(observe is None or callable(observe), f"observe must be a function, not {observe!r}.")
-    layout = plan(1 if chains is None else whole_number("chains", chains, least=1), devices)
-    job = Job(Stepper(model, observe), methods, _root_seed(key), word(burn_in), gate, layout)
+    stepper = Stepper(model, observe)
+    count = 1 if chains is None else whole_number("chains", chains, least=1)
+    several_cpus = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+    if devices is None and count > 1 and several_cpus and len(_linear_algebra_mark(stepper)):
+        devices = all_but_one_per_process()
+    layout = plan(count, devices)
+    job = Job(stepper, methods, _root_seed(key), word(burn_in), gate, layout)
     return layout.share(job)
+
+
+@compiled
+def _linear_algebra_mark(stepper: Stepper) -> Array:
+    """The answer as a length, which is known under any transformation, and is found only once."""
+    return jax.numpy.zeros(int(stepper.calls_linear_algebra()))
 
 
 def step_count(name: str, value: Any, *, least: int) -> int:

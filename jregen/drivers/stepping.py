@@ -1,5 +1,6 @@
 """Moving many copies of a chain through one block of steps."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,11 @@ from jregen.random.words import Word
 
 BLOCK = UNROLLED
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""
+
+_LINEAR_ALGEBRA = re.compile(
+    r"= (lu|cholesky|triangular_solve|eigh?|svd|qr|geqrf|geqp3|householder_product|schur"
+    r"|hessenberg|tridiagonal|tridiagonal_solve)[\[\s]"
+)
 
 Seeds = UInt32[Array, "4 lane"]
 
@@ -68,6 +74,15 @@ class Stepper(eqx.Module):
             return states, jax.tree.map(lambda a, b: write(a, b, time), carry[1], row)
 
         return jax.lax.fori_loop(jnp.uint32(0), count.astype(jnp.uint32), step, (states, rows))
+
+    def calls_linear_algebra(self) -> bool:
+        """Whether the chain factorises a matrix or solves a system anywhere."""
+
+        def once() -> PyTree:
+            state = jax.tree.map(jnp.asarray, self.chain.init(jax.random.key(0)))
+            return self._draw(state, self._any_noise())
+
+        return bool(_LINEAR_ALGEBRA.search(str(jax.make_jaxpr(once)())))
 
     def _any_noise(self) -> PyTree:
         return self.chain.noise(placeholder())

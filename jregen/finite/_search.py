@@ -96,7 +96,7 @@ def _best_change(kernel: Matrix, row_mass: Vector, column_mass: Vector, phi: Vec
     with np.errstate(all="ignore"):
         ratios = np.where(phi > 0, kernel / phi, np.inf)
         least, second = np.partition(ratios, 1, axis=1)[:, :2].T
-        without = np.where(np.equal(least, ratios.T), second, least)
+        without = np.asarray(np.where(least == ratios.T, second, least))
         breaks = np.divide(kernel.T, without, out=np.zeros_like(without), where=without > 0)
         order = np.argsort(breaks, axis=1)
         breaks = np.take_along_axis(breaks, order, axis=1)

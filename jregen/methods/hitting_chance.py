@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._checks import require
 from jregen.methods.block import Block
@@ -63,6 +63,9 @@ class HittingChance(AbstractTwoAtoms):
         v: The atom to start from.
         w: The atom whose cycles are permuted; v or `None` gives the standard estimator.
     """
+
+    def __init__(self, v: int = 0, w: Int[ArrayLike, ""] | None = None) -> None:
+        AbstractTwoAtoms.__init__(self, v, w)
 
     def _draws(self, block: Block) -> _Weighted:
         require(

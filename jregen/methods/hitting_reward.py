@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jregen._checks import require
 from jregen.methods.block import Block
@@ -36,6 +36,9 @@ class HittingReward(AbstractTwoAtoms):
         w: The atom whose cycles are permuted; v or `None` gives the standard estimator. The best
             is often outside F, and visited often among the visits to F.
     """
+
+    def __init__(self, v: int = 0, w: Int[ArrayLike, ""] | None = None) -> None:
+        AbstractTwoAtoms.__init__(self, v, w)
 
     def _draws(self, block: Block) -> Rows:
         require(

@@ -11,6 +11,7 @@ from core.oracles import assert_covers, assert_mean, assert_same, assert_varianc
 
 import jregen
 from jregen import Derandomized, Rerandomized, Standard, Status, models
+from jregen.drivers.job import make_job
 
 KEY = jax.random.key(0)
 THREE = [Derandomized(), Rerandomized(0.5), Standard()]
@@ -126,6 +127,20 @@ def test_direct_calls_reuse_their_kernel_and_a_progress_bar_changes_nothing(caps
     assert_same(jregen.simulate(Counted(0.5), key=KEY, steps=1000, progress=True), first, rtol=0)
     assert len(Counted.traces) == traced
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_step_that_solves_a_system_leaves_a_thread_free():
+    """Asked of the plan, since the failure is a hang."""
+
+    def step(x, key):
+        return jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), jax.random.normal(key, (2,))), 1.0
+
+    def devices(model):
+        rest = {"key": KEY, "chains": 64, "burn_in": 0, "observe": None, "devices": None}
+        return make_job(model, (Derandomized(),), **rest).layout.devices
+
+    assert len(devices(jregen.Chain(lambda key: jnp.zeros(2), step))) == 1
+    assert len(devices(models.Pump())) == 2
 
 
 def test_memory_does_not_grow_with_the_steps():
