@@ -121,6 +121,12 @@ def test_a_saved_run_reads_back_with_its_coins(command):
     assert "damaged" in command.error("analyze broken.npz")
 
 
+def test_saved_paths_of_format_1_still_open(command):
+    """Never regenerate the file: add a migration."""
+    back = command.json("analyze", Path(__file__).parent / "data" / "paths_format1.npz")
+    np.testing.assert_allclose(numbers(back), numbers(command.json(f"{COINS} --steps 60")), 1e-10)
+
+
 def test_a_checkpoint_extends_to_the_unbroken_run(command):
     command.json(f"{COINS} --steps 100 --checkpoint run.ckpt")
     extended = command.json(f"{COINS} --steps 500 --checkpoint run.ckpt")
