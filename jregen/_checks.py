@@ -24,6 +24,18 @@ def require(condition: Bool[ArrayLike, "..."], message: str) -> None:
         raise ValueError(message)
 
 
+def require_function(**functions: Any) -> None:
+    """Refuse arguments that cannot be called."""
+    for name, function in functions.items():
+        if not callable(function):
+            raise ValueError(f"{name} must be a function, but is {function!r}.")
+
+
+def require_function_or_none(**functions: Any) -> None:
+    """The same, for arguments that may be left out."""
+    require_function(**{name: given for name, given in functions.items() if given is not None})
+
+
 def parameter(name: str, value: Any) -> Any:
     """A real parameter as an array leaf, so that a sweep over it compiles once.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._checks import whole_number
+from jregen._checks import require_function, require_function_or_none, whole_number
 from jregen.random import Noise
 
 
@@ -103,11 +103,8 @@ class Chain(AbstractChain):
         lag: int = 1,
         stationary: bool = False,
     ) -> None:
-        given = {"init": init, "step": step, "observe": observe, "noise": noise}
-        for name, function in given.items():
-            optional = function is None and name in ("observe", "noise")
-            if not (callable(function) or optional):
-                raise ValueError(f"{name} must be a function, but is {function!r}.")
+        require_function(init=init, step=step)
+        require_function_or_none(observe=observe, noise=noise)
         self._init, self._step, self._observe, self._noise = init, step, observe, noise
         self._traits = Traits(None, whole_number("lag", lag, least=1), stationary)
 

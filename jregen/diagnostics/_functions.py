@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jregen._checks import is_traced, require
+from jregen._checks import is_traced, require, require_function
 from jregen._compile import compiled, keeping_precision, under_transformation
 from jregen.diagnostics._table import tabulate
 from jregen.results.base import AbstractResult, report
@@ -68,7 +68,7 @@ def function_of_means(
         function: Takes `result.mean` of one chain and gives a number or an array, using JAX.
     """
     require(isinstance(result, Estimate), "function_of_means takes an Estimate, then a function.")
-    require(callable(function), f"function must be a function, but is {function!r}.")
+    require_function(function=function)
     axes = np.ndim(result.rate)
     require(
         result.covariance is not None or result.mean.shape[axes:] in ((), (1,)),

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jregen._compile import tuned
 from jregen.drivers import stored
 from jregen.drivers.columns import Columns
+from jregen.drivers.devices import round_lanes
 from jregen.methods import tally
 from jregen.methods.block import UNROLLED
 from jregen.random.words import word
@@ -30,9 +31,7 @@ def traced_estimate(
 
 
 def _alone(methods: tally.Methods, path: Columns, seed: Seed) -> Results:
-    length = len(path.values)
-    tile = stored.tile_length(methods, path.values.size // length)
-    tile = min(tile, -(-length // UNROLLED) * UNROLLED)
+    tile = stored.fitted_tile_length(methods, path)
     lanes = _in_lanes(methods, tile, *jax.tree.map(lambda part: part[None], (path, seed)))
     return jax.tree.map(lambda part: part[0], lanes)
 
@@ -63,7 +62,7 @@ def _(size: int, batched: list, *arguments: Any) -> tuple[Results, Any]:
 
     groups = -(-size // _MOST_LANES)
     lanes = -(-size // groups)
-    lanes = min(size, (-(-lanes // 8) | 1) * 8)  # Rows a power of two apart collide in the cache.
+    lanes = min(size, round_lanes(lanes))
 
     def one_group(first: Array) -> Results:
         def take(mapped: bool, leaf: Array) -> Array:

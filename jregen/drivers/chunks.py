@@ -49,9 +49,9 @@ def start(
 def extend(methods: tally.Methods, sums: Sums, path: Columns) -> Sums:
     """Add the next draws."""
     length = len(path.values)
-    tile = stored.tile_length(methods, path.values.size // length)
     if is_traced(path):
-        return _add(methods, sums, path, min(tile, -(-length // UNROLLED) * UNROLLED), length)
+        return _add(methods, sums, path, stored.fitted_tile_length(methods, path), length)
+    tile = stored.tile_length(methods, path.values.size // length)
     path = jax.tree.map(np.asarray, path)
     add = _add
     if path.values.size <= _FEW_NUMBERS:

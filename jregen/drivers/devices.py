@@ -98,9 +98,13 @@ def plan(chains: int, devices: Sequence[Any] | None) -> Layout:
     groups = -(-chains // (widest * len(chosen))) * len(chosen)
     lanes = -(-chains // groups)
     if lanes > 64:
-        # Whole vectors, and an odd number of them: rows a power of two apart collide in the cache.
-        lanes = (-(-lanes // 8) | 1) * 8
+        lanes = round_lanes(lanes)
     return Layout(chains, lanes, groups, chosen)
+
+
+def round_lanes(lanes: int) -> int:
+    """Up to an odd number of whole vectors: rows a power of two apart collide in the cache."""
+    return (-(-lanes // 8) | 1) * 8
 
 
 def all_but_one_per_process() -> list[Any]:

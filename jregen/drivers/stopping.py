@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._checks import parameter, require
 from jregen._compile import any_replication, compiled, under_transformation
+from jregen._trees import choose
 from jregen.chain import AbstractChain
 from jregen.drivers import kernel
 from jregen.drivers.checkpoint import Checkpoint
@@ -185,7 +186,7 @@ def _traced_loop(job: kernel.Job, target: _Target, clocks: Word) -> tuple[Estima
         index, run, old = carry
         since, until = (Word(clocks.high[i], clocks.low[i]) for i in (index, index + 1))
         run, _ = kernel.advance(job, run, since, until)
-        return index + 1, run, jax.tree.map(lambda a, b: jnp.where(old.stop, a, b), old, judge(run))
+        return index + 1, run, choose(old.stop, old, judge(run))
 
     run = kernel.start(job)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(judge, run))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jregen._checks import is_traced
+from jregen._trees import choose
 from jregen.drivers.columns import Columns
 from jregen.methods import tally
 from jregen.methods.block import UNROLLED, Block
@@ -53,10 +53,16 @@ def tile_length(methods: tally.Methods, columns: int) -> int:
     return (TILE // (8 * UNROLLED * width) | 1) * 8 * UNROLLED
 
 
+def fitted_tile_length(methods: tally.Methods, path: Columns) -> int:
+    """The same for a traced path, whose kernel serves one length and so needs no longer tile."""
+    length = len(path.values)
+    return min(tile_length(methods, path.values.size // length), -(-length // UNROLLED) * UNROLLED)
+
+
 def padded(path: Columns, length: int) -> Columns:
-    """One path with zeros after it, up to this length."""
-    pad, extra = jnp.pad if is_traced(path) else np.pad, length - len(path.values)
-    return jax.tree.map(lambda x: pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), path)
+    """One concrete path with zeros after it, up to this length."""
+    extra = length - len(path.values)
+    return jax.tree.map(lambda x: np.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), path)
 
 
 class Feeder(NamedTuple):
@@ -86,7 +92,7 @@ class Feeder(NamedTuple):
             if whole:
                 rows = jax.tree.map(lambda column: self._cut(column, start), paths)
             if whole and extra:
-                rows = jax.tree.map(lambda a, b: jnp.where(index < whole, a, b), rows, end)
+                rows = choose(index < whole, rows, end)
             count = jnp.clip(length - start, 0, self.tile).astype(jnp.int32)
             return self._extend(running, rows, earlier.plus(start), count)
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import require
+from jregen._checks import require, require_function, require_function_or_none
 from jregen.chain import Move, Traits
-from jregen.mcmc._sampler import AbstractSampler, read_start, require_function
+from jregen.mcmc._sampler import AbstractSampler, read_start
 from jregen.random import Noise
 from jregen.random.noise import from_key
 from jregen.weights import GibbsCells
@@ -61,7 +61,7 @@ class TwoBlockGibbs(AbstractSampler):
         noise: Callable[[Noise], tuple[PyTree, PyTree]] | None = None,
     ) -> None:
         require_function(first=first, second=second, natural=natural, statistic=statistic)
-        require(noise is None or callable(noise), f"noise must be a function, but is {noise!r}.")
+        require_function_or_none(noise=noise)
         require(
             cells is None or isinstance(cells, GibbsCells),
             f"cells must be a jregen.weights.GibbsCells, but is {cells!r}.",

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import parameter, require
+from jregen._checks import parameter, require, require_function
+from jregen._trees import choose
 from jregen.mcmc._kernels import ForeignKernel, GaussianWalk, read_kernel
-from jregen.mcmc._positions import choose
 from jregen.mcmc._proposals import AbstractProposal
 from jregen.mcmc._sampler import (
     AbstractSampler,
@@ -20,7 +20,6 @@ from jregen.mcmc._sampler import (
     first_state,
     log_split,
     read_start,
-    require_function,
     require_inside,
     weight_of,
 )

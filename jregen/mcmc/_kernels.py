@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jregen.mcmc._positions import Layout, choose, flatten
+from jregen._trees import choose
+from jregen.mcmc._positions import Layout, flatten
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
 

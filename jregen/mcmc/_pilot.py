@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import require, whole_number
+from jregen._checks import require, require_function, whole_number
 from jregen._compile import compiled
 from jregen.mcmc._kernels import ForeignKernel
 from jregen.mcmc._positions import Layout, as_floats, flatten
@@ -19,7 +19,6 @@ from jregen.mcmc._sampler import (
     evaluate,
     first_state,
     read_start,
-    require_function,
     require_inside,
 )
 from jregen.mcmc._tuning import Stream, require_eager, tuning_key

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jregen._checks import is_traced, parameter, require
 
@@ -46,11 +46,6 @@ def flatten(position: PyTree) -> Float[Array, " size"]:
 def as_floats(position: PyTree) -> PyTree:
     """The position with float leaves, so that a start of 0 means 0.0."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), position)
-
-
-def choose(condition: Bool[ArrayLike, ""], first: PyTree, second: PyTree) -> PyTree:
-    """`jnp.where` on pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def lower_factor(name: str, value: Float[ArrayLike, "..."], size: int) -> Float[Any, "size size"]:

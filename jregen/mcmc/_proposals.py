@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import is_traced, require
+from jregen._checks import is_traced, require, require_function
 from jregen.mcmc._positions import Layout, flatten, inverse, lower_factor
-from jregen.mcmc._sampler import LogDensity, require_function
+from jregen.mcmc._sampler import LogDensity
 from jregen.random import Noise
 
 

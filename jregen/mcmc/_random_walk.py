@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import is_traced, parameter, require
+from jregen._checks import is_traced, parameter, require, require_function
+from jregen._trees import choose
 from jregen.chain import Move, Traits
-from jregen.mcmc._positions import Layout, as_floats, choose, flatten, inverse, lower_factor
+from jregen.mcmc._positions import Layout, as_floats, flatten, inverse, lower_factor
 from jregen.mcmc._sampler import (
     AbstractSampler,
     LogDensity,
@@ -19,7 +20,6 @@ from jregen.mcmc._sampler import (
     first_state,
     log_split,
     read_start,
-    require_function,
     require_inside,
     weight_of,
 )

@@ -106,10 +106,3 @@ def require_inside(state: State) -> None:
         state.log_ratio > -jnp.inf,
         "The log density is infinite or NaN at the start. Start inside the support.",
     )
-
-
-def require_function(**functions: Any) -> None:
-    """Refuse arguments that cannot be called."""
-    for name, function in functions.items():
-        if not callable(function):
-            raise ValueError(f"{name} must be a function, but is {function!r}.")

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jregen._checks import require_function
 from jregen.mcmc._fit import Fit, fit_student
 from jregen.mcmc._independence import IndependenceMetropolis
 from jregen.mcmc._kernels import GaussianWalk
 from jregen.mcmc._pilot import pilot
 from jregen.mcmc._positions import Layout
 from jregen.mcmc._proposals import StudentProposal
-from jregen.mcmc._sampler import LogDensity, require_function
+from jregen.mcmc._sampler import LogDensity
 from jregen.mcmc._starts import ResampledStart
 from jregen.mcmc._tuning import (
     Points,

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp, ndtr, ndtri
 
+from jregen._checks import require_function
 from jregen.mcmc._fit import fit_student
 from jregen.mcmc._random_walk import RandomWalkMetropolis, cell_centres
-from jregen.mcmc._sampler import LogDensity, require_function
+from jregen.mcmc._sampler import LogDensity
 from jregen.mcmc._starts import ResampledStart
 from jregen.mcmc._tune import as_proposal
 from jregen.mcmc._tuning import (

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._checks import require
+from jregen._trees import choose
 from jregen.methods.block import Block
 from jregen.methods.hits import PerLane, Stops, is_not_mark, stop_sums, stop_total
 from jregen.methods.ledger import Ledger
@@ -135,7 +136,7 @@ def _follow_runs(runs: _Runs, row: tuple[Pieces, PerLane]) -> tuple[_Runs, None]
         beyond + only(late, runs.carried * _amount(piece.summary)),
     )
     ends = piece.stays | piece.returns
-    settled = jax.tree.map(lambda new, old: jnp.where(ends, new, old), running, runs.settled)
+    settled = choose(ends, running, runs.settled)
     carried = jnp.where(piece.exits, ratio, runs.carried * jnp.where(piece.loops, ratio, 1))
     return _Runs(running, settled, misses, only(~piece.exits, runs.length + missed), carried), None
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jregen._trees import choose
 from jregen.methods.block import Block
 
 Marks = Bool[Array, "time 1 lane"]
@@ -77,7 +78,7 @@ def cut(extend: Extend, trail: Trail, draws: PyTree, cuts: Cuts) -> tuple[Trail,
     def step(stacked: Array, stacked_row: Array) -> tuple[Array, Array]:
         (running, last_return), row = _unstack(stacked, trail), _unstack(stacked_row, rows)
         returns = row.from_v * running.from_w > 0
-        last_return = jax.tree.map(lambda a, b: jnp.where(returns, a, b), running, last_return)
+        last_return = choose(returns, running, last_return)
         kept = only(row.from_v + row.from_w == 0, running)
         summary = extend(kept.summary, row.summary)
         running = Piece(summary, kept.from_v + row.from_v, kept.from_w + row.from_w)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._checks import require, whole_number
+from jregen._checks import require, require_function, require_function_or_none, whole_number
+from jregen._trees import choose
 from jregen.chain import AbstractChain, Move, Traits, take_step
 from jregen.random import Noise
 
@@ -68,10 +69,8 @@ class MultiStep(AbstractChain):
         restart_duration: Callable[[Any, PRNGKeyArray], Number] | None = None,
     ) -> None:
         require(isinstance(chain, AbstractChain), "MultiStep takes a chain, a weight, then a lag.")
-        optional = {"visits": visits, "restart": restart, "restart_duration": restart_duration}
-        for name, function in {"weight": weight, **optional}.items():
-            if not (callable(function) or (function is None and name in optional)):
-                raise ValueError(f"{name} must be a function, but is {function!r}.")
+        require_function(weight=weight)
+        require_function_or_none(visits=visits, restart=restart, restart_duration=restart_duration)
         require(
             restart is not None or restart_duration is None,
             "restart_duration applies only with restart.",
@@ -99,7 +98,7 @@ class MultiStep(AbstractChain):
         if noise[1] is not None:
             inner, move = _restarted(inner, move, noise[1])
         waiting = _State(inner, state.anchor, state.countdown - 1)
-        return _choose(state.countdown > 1, waiting, self._anchored(inner)), move
+        return choose(state.countdown > 1, waiting, self._anchored(inner)), move
 
     def position(self, state: _State, /) -> PyTree:
         return self.chain.position(state.inner)
@@ -135,13 +134,9 @@ def _restarted(inner: PyTree, move: Move, fresh: _Restart) -> tuple[PyTree, Move
     )
     chance = jnp.asarray(move.weight)
     heads = fresh.coin < chance
-    inner, duration = _choose(heads, (fresh.state, fresh.duration), (inner, move.duration))
+    inner, duration = choose(heads, (fresh.state, fresh.duration), (inner, move.duration))
     # A weight out of range goes through, to be reported.
     return inner, Move(jnp.where((chance >= 0) & (chance <= 1), heads, chance), 0, duration)
-
-
-def _choose(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def _one(name: str, result: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import require
+from jregen._checks import require, require_function_or_none
 from jregen.chain import AbstractChain, Move, Traits, take_step
 from jregen.random import Noise
 
@@ -47,10 +47,7 @@ class SemiMarkov(AbstractChain):
             "Give either holding(position, key) or mean_holding(position), but not both.",
         )
         require(noise is None or holding is not None, "noise applies only with holding.")
-        given = {"holding": holding, "mean_holding": mean_holding, "noise": noise}
-        for name, function in given.items():
-            if not (function is None or callable(function)):
-                raise ValueError(f"{name} must be a function, but is {function!r}.")
+        require_function_or_none(holding=holding, mean_holding=mean_holding, noise=noise)
         self.chain, self._noise = chain, noise
         self._holding, self._mean_holding = holding, mean_holding
 

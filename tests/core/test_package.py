@@ -9,7 +9,7 @@ import jregen
 
 PACKAGE = pathlib.Path(jregen.__file__).parent
 LAYERS = [
-    {"_checks", "_files", "_fastmath", "_compile", "runtime"},
+    {"_checks", "_files", "_fastmath", "_compile", "_trees", "runtime"},
     {"random", "results", "theory"},
     {"chain", "methods"},
     {"weights", "finite"},
