@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jregen._checks import is_traced, require, require_function
 from jregen._xla import compiled, keeping_precision, under_transformation
+from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import critical_value
 from jregen.results._status import Status, report
@@ -20,7 +21,6 @@ from jregen.results._table import AbstractTable, Variables, variables_of
 
 Numbers = Float[Array, "*chain_and_output"]
 
-_MOST_BEND = 0.3
 _NO_STATUS = 1000
 
 
@@ -139,7 +139,6 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
         shift = jnp.where(anew, 2 * error * pull / form, shift)
     error, value = jnp.where(form > rounding, error, jnp.inf), function(means)
     ends = jnp.stack([function(means + shift) - 2 * error, function(means - shift) + 2 * error])
-    straight = abs(ends - value).max() <= _MOST_BEND * 2 * error
     inherited = jnp.where(used & (status != Status.OK), status, _NO_STATUS).min()
     undefined = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all())
     rules = [
@@ -147,7 +146,7 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
         (inherited != _NO_STATUS, inherited),
         (form < -rounding, Status.NEGATIVE_VARIANCE),
         ((form <= rounding) & jnp.any(gradient != 0), Status.ZERO_VARIANCE),
-        (~straight, Status.NOT_LINEAR),
+        (checks.not_linear(abs(ends - value).max(), 2 * error), Status.NOT_LINEAR),
     ]
     code = jnp.select([rule[0] for rule in rules], [jnp.int32(rule[1]) for rule in rules], 0)
     return jnp.where(undefined, jnp.nan, error), jnp.where(used, dof, jnp.inf).min(), code

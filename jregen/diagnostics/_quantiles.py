@@ -14,14 +14,13 @@ from jregen.drivers._draws import Draws, checked, read_path, split_names
 from jregen.drivers._estimate import default_method, estimate_path
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._running import AbstractMethod
+from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate, pool
 from jregen.results._intervals import critical_value
 from jregen.results._status import ReliabilityWarning, Status, report
 from jregen.results._table import AbstractTable, Variables
 
 Numbers = Float[np.ndarray, "*probability_and_column"]
-
-_FEWEST_BEYOND = 10
 
 
 class _Law(eqx.Module):
@@ -129,7 +128,7 @@ def quantile(
     # Independent draws would give this error with so many of them beyond the quantile.
     beyond = np.minimum(wanted, 1 - wanted) * wanted * (1 - wanted) / errors**2
     at_top = (status == Status.CONSTANT) & (law.ordered[0] < law.ordered[-1])
-    thin = at_top | (np.isin(status, (Status.OK, Status.ONE_EXCURSION)) & (beyond < _FEWEST_BEYOND))
+    thin = at_top | (np.isin(status, (Status.OK, Status.ONE_EXCURSION)) & checks.thin_tail(beyond))
     numbers = {"value": cuts, "mcse": errors, "dof": dof}
     numbers |= {"_columns": columns, "_chances": wanted, "_errors": errors}
     numbers["status"] = np.where(thin, Status.THIN_TAIL, status)

@@ -14,6 +14,7 @@ from jregen._xla import compiled, under_transformation
 from jregen.mcmc._positions import Layout
 from jregen.mcmc._sampler import AbstractSampler, LogDensity, epsilon, evaluate
 from jregen.random import _streams as streams
+from jregen.results import _checks as checks
 from jregen.results._status import Status, warn
 
 Points = Float[np.ndarray, "draw size"]
@@ -26,7 +27,6 @@ FEWEST_DRAWS = 100
 
 _MOST_OBVIOUS_CHAINS = 16  # a leading axis this short cannot be meant as draws
 _MOST_DISAGREEMENT = 1.1
-_MOST_ROUNDING = 0.01
 _BATCH = 512
 _LEVELS = 33
 
@@ -148,7 +148,7 @@ def warn_if_divergent(divergences: int, steps: int) -> bool:
 def warn_if_rounded(log_density: LogDensity, layout: Layout, values: Logs) -> None:
     """Warn now of what a run would report as `LOW_PRECISION`."""
     spacing = epsilon(log_density, layout.unflatten(np.zeros(layout.size)))
-    if spacing * abs(values).mean(dtype=np.float64) > _MOST_ROUNDING:
+    if checks.low_precision(spacing * abs(values).sum(dtype=np.float64), values.size):
         warn(Status.LOW_PRECISION.message)
 
 

@@ -15,11 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jregen._xla import any_replication, choose, compiled, keeping_precision, namespace, total
-from jregen.methods._sums import Centring, Columns, Form, PerLane, Sum, grouped, mean_offset
+from jregen.methods._sums import Centring, Columns, Form, Sum, grouped, mean_offset
 from jregen.random._words import Word
+from jregen.results import _checks as checks
+from jregen.results._evidence import BlockEvidence
 
 BLOCKS = 64
 _FEWEST_BLOCKS = 12
+_MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
+_LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
 _MOST_MAXIMA = 2**14
 
 Alarm = Bool[Array, "column lane"]
@@ -116,17 +120,6 @@ def block_sums_of_pieces(totals: Sum, pieces: int, per_block: int) -> Sum:
     return jax.tree.map(one, totals)
 
 
-class BlockEvidence(NamedTuple):
-    """What the block sums show, with y = Y / √(Σ Y²). With too few blocks they show nothing."""
-
-    number: PerLane  # B, which allows for unequal lengths
-    variance: Columns  # of the path's total, by batch means: Σ Y² B / (B − 1)
-    skew: Columns  # a = Σ y³
-    excess: Columns  # e = Σ y⁴, less its mean for normal sums
-    bad_start: Alarm
-    one_excursion: Alarm
-
-
 def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     """Examine the block sums of draws with this variance."""
     xp, time = namespace(blocks), blocks.d.sum(0)
@@ -135,28 +128,19 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     count, squares = 1 / (shares * shares).sum(0), (Y * Y).sum(0)
     usable = (count >= _FEWEST_BLOCKS) & (squares > 0)
     y = xp.where(usable, Y / xp.sqrt(squares), 0)
-    y2 = y * y
-
-    # The share of Σ Y² that a step after the first few blocks explains: y_1² for the first.
-    early, elapsed = (part[: BLOCKS // 8].cumsum(0) for part in (y, shares))
-    stepped = early * early > 0.5 * count * elapsed * (1 - elapsed)
-    bad_start = (stepped & (elapsed > 0) & (elapsed <= 0.13)).any(0)
-
-    # A longer excursion shows as a path that is mostly still, and stirs in one or two places.
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
-    stirs = both & (abs(means[1:] - means[:-1]) > 1e-4 * xp.sqrt(variance))
-    places = stirs[0] + (stirs[1:] & ~stirs[:-1]).sum(0)
-    mostly_still = (2 * stirs.sum(0) <= both.sum(0)) & (places > 0) & (places <= 2)
+    changes = both & (abs(means[1:] - means[:-1]) > _LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
     in_pairs = _shape(y[::2] + y[1::2], shares[::2] + shares[1::2])
-    skew, excess = choose(count > 45.5, in_pairs, _shape(y, shares))
+    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, _shape(y, shares))
     return BlockEvidence(
         number=count,
         variance=xp.where(usable, squares * count / (count - 1), 0),
+        y=y,
+        shares=shares,
+        changes=changes & usable,
         skew=xp.where(usable, skew, 0),
         excess=xp.where(usable, excess, 0),
-        bad_start=bad_start,
-        one_excursion=((y2[1:] + y2[:-1]).max(0) > 0.9) | (usable & mostly_still),
     )
 
 
@@ -165,13 +149,6 @@ def _shape(y: Float[Array, "block column lane"], shares: Array) -> tuple[Columns
     xp, y2, B = namespace(y), y * y, 1 / (shares * shares).sum(0)
     norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
     return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)
-
-
-def f_score(ratio: Columns, top_dof: Columns, bottom_dof: Columns) -> Columns:
-    """An F ratio as a standard normal score, by Paulson's cube-root approximation."""
-    xp = namespace(ratio)
-    a, b, root = 2 / (9 * top_dof), 2 / (9 * bottom_dof), xp.exp(xp.log(ratio) / 3)
-    return ((1 - b) * root - (1 - a)) / xp.sqrt(a + b * root * root)
 
 
 def has_heavy_tail(values: Float[Array, "n *column"], running: Any) -> Alarm:
@@ -184,13 +161,13 @@ def has_heavy_tail(values: Float[Array, "n *column"], running: Any) -> Alarm:
     xp, offset = namespace(running), mean_offset(moments)
     with np.errstate(all="ignore"):
         deviation = centring.unit * xp.sqrt((moments.xx - offset * moments.xd) / moments.dd)
-        far = 1.2 * draws**0.25 * deviation
-        suspect = (running.reach > far) & (draws >= 100)
+        far = checks.tail_reach(deviation, draws)
+        suspect = (running.reach > far) & (draws >= checks.FEWEST_DRAWS_FOR_A_TAIL)
         scales = centring.half_shift + centring.unit * offset, far
     if xp is np:
         fit = suspect.any() and keeping_precision(far, lambda: _is_heavy(values, *scales))
         return suspect & np.asarray(fit)
-    if draws < 100:
+    if draws < checks.FEWEST_DRAWS_FOR_A_TAIL:
         return suspect
     given = lax.stop_gradient((values, *scales))
     return suspect & lax.cond(any_replication(suspect.any()), _is_heavy, lambda *_: suspect, *given)
@@ -203,7 +180,8 @@ def _is_heavy(values: Float[Array, "n *column"], half_mean: Columns, far: Column
     side = jnp.where(scaled.max(0) >= -scaled.min(0), scaled, -scaled)
     maxima = side[: len(side) // size * size].reshape(-1, size, side.shape[1]).max(1).T
     top = lax.top_k(maxima, 1 + int(min(maxima.shape[1] / 5, 3 * maxima.shape[1] ** 0.5)))[0]
-    return ((top[:, 0] > 1) & (pareto_shape(top[:, :-1] - top[:, -1:]) > 0.5))[:, None]
+    shape = pareto_shape(top[:, :-1] - top[:, -1:])
+    return ((top[:, 0] > 1) & (shape > checks.MOST_PARETO_K))[:, None]
 
 
 def pareto_shape(excesses: Float[Array, "column tail"]) -> Float[Array, " column"]:

@@ -29,14 +29,15 @@ from jregen.methods._regenerative import (
     merge,
 )
 from jregen.methods._running import AbstractMethod, Block, Needs
-from jregen.methods._statistics import Spread, SufficientStatistics
+from jregen.methods._statistics import SufficientStatistics
 from jregen.methods._sums import Form, PerLane, Sum, pair
+from jregen.results import _checks as checks
+from jregen.results._evidence import Spread
 from jregen.results._status import Status, flag
 
 LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
-_FEWEST_EFFECTIVE_DRAWS, _FEWEST_DOF = 20, 3
 
 
 class Autocovariances(NamedTuple):
@@ -86,9 +87,8 @@ class Autocovariances(NamedTuple):
         mean = (weights * L).sum((0, 1))
         time, dof = xp.exp(mean), 2 / (weights * (S + (L - mean) ** 2)).sum((0, 1))
 
-        too_short = (n < _FEWEST_EFFECTIVE_DRAWS * time) | (dof < _FEWEST_DOF)
         matrix = self._matrix(r0 * time, time, n / chains) if self.slow.full else None
-        flags = flag(Status.LONG_MEMORY, too_short)
+        flags = flag(Status.LONG_MEMORY, checks.long_memory(n, time, dof))
         return Spread(r0 * time, 0 * time, xp.maximum(dof, 1), flags, matrix)
 
     def _matrix(self, totals: Array, times: Array, length: PerLane) -> Array:

@@ -1,4 +1,4 @@
-"""The sums that a finished run leaves behind, and from them the mean, σ² and the status."""
+"""The sums that a finished run leaves behind, and pooling them."""
 
 import dataclasses
 import math
@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jregen._xla import choose, namespace, numpy_unless_traced
-from jregen.methods._alarms import BLOCKS, BlockEvidence, f_score, read_blocks
+from jregen.methods._alarms import BLOCKS
+from jregen.methods._conclusion import conclude
 from jregen.methods._sums import (
     Centring,
     Columns,
@@ -23,28 +24,8 @@ from jregen.methods._sums import (
     pair,
     transform,
 )
-from jregen.results._estimate import METHODS, Estimate, Reason
-from jregen.results._status import Flags, Status, flag, flags_fault, gravest, status_of
-
-FEWEST_DOF = 20
-FEWEST_REGENERATIONS = 10
-FEWEST_DRAWS = 4
-
-_CODES = {name: np.int32(code) for code, name in enumerate(METHODS)}
-
-
-class Spread(NamedTuple):
-    """One estimator's view of the variance of the path's total."""
-
-    total: Columns  # n V
-    shrinkage: Columns  # κ, the share of it that centring removes
-    dof: Columns  # ν
-    flags: Flags = np.int32(0)  # type: ignore[assignment]
-    matrix: Float[Array, "column column lane"] | None = None
-
-    @property
-    def unbiased(self) -> Columns:
-        return self.total / (1 - self.shrinkage)
+from jregen.results._estimate import METHOD_CODES, Estimate
+from jregen.results._status import Flags, Status, flag, gravest
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +96,7 @@ class SufficientStatistics:
         return dataclasses.replace(self, sums=self.sums._replace(**sums))
 
     def with_cycles(self, method: str, cycles: CycleSums) -> "SufficientStatistics":
-        minima = self.minima._replace(method=self.minima.method * 0 + _CODES.get(method, 0))
+        minima = self.minima._replace(method=self.minima.method * 0 + METHOD_CODES.get(method, 0))
         return dataclasses.replace(self, minima=minima).with_sums(cycles=cycles)
 
     def flagged(self, status: Status, condition: Bool[Any, "..."]) -> "SufficientStatistics":
@@ -123,7 +104,7 @@ class SufficientStatistics:
 
     def estimates(self, batch: tuple[int, ...]) -> Estimate:
         """The lanes' estimates, on these leading axes."""
-        numbers = _conclude(self)
+        numbers = conclude(self)
         matrix = numbers.pop("covariance")
         numbers = {name: x.T.reshape(batch + self.shape) for name, x in numbers.items()}
         covariance = None if matrix is None else _lanes_first(matrix, batch)[..., 0]
@@ -258,192 +239,6 @@ def describe_chains(
         xp.where(frozen, -draws[1], 0),
         half_mean,
         -half_mean,
-        zero.astype(np.int32) + _CODES["Spectral"],
+        zero.astype(np.int32) + METHOD_CODES["Spectral"],
     )
     return SufficientStatistics(centring, sums, minima, flags, shape)
-
-
-def _conclude(statistics: SufficientStatistics) -> dict[str, Any]:
-    """Centre the sums at their mean and judge them: the numbers of an `Estimate`, in lanes."""
-    xp, (half_shift, unit, tick) = namespace(statistics), statistics.centring
-    offset, minima = mean_offset(statistics.sums.moments), statistics.minima
-    sums: PooledSums = transform(statistics.sums, offset)
-    time, draws, eps = sums.moments.dd, sums.draws, np.finfo(offset.dtype).eps
-    constant = sums.moments.xx <= 8 * eps * statistics.sums.moments.xx
-    variance = xp.where(constant, 0, sums.moments.xx / time)
-    blocks = read_blocks(sums.blocks, variance)
-
-    within, reason = _choose_estimator(sums, minima, variance, blocks)
-    total = xp.where(constant, 0, within.total)
-    share = sums.between.dd / (time * time) + 0 * variance
-    between = Spread(sums.between.xx, share, 1 / share)
-    rhat, disagree = _compare_chains(statistics, sums, variance, between, within)
-    wider = disagree & ~(between.unbiased < within.unbiased)
-    spread = Spread(*choose(wider, between[:3], (total, within.shrinkage, within.dof)))
-
-    # A constant chain is normal for a rare event, unless even the slowest other one is busy.
-    frozen = ~constant & (-minima.minus_frozen_draws * minima.change_rate >= 20)
-    short = (draws < FEWEST_DRAWS) | (time == 0)
-    uninformed = short | frozen | (spread.dof < 1.001) | (spread.shrinkage >= 1)
-    if sums.cycles is not None:
-        uninformed = uninformed | ((sums.cycles.regenerations == 0) & (reason <= Reason.ENOUGH))
-    error = xp.where(uninformed | (spread.total <= 0), np.inf, spread.unbiased / (time * time))
-    periodic = (total == 0) & ~(uninformed | constant | disagree)
-    ess = xp.where(periodic, np.inf, 1 + variance / error)
-    # A cold chain is taken to start one standard deviation off, and to stay so for half its
-    # integrated autocorrelation time, draws / ess. The bias could then pass two standard errors.
-    cold = sums.cold_chains * xp.exp(-minima.burn_in * ess / draws) > 4 * xp.sqrt(ess)
-    material = 10 * blocks.variance > total  # Else the block sums are edge effects or rounding.
-    # A first draw can swell the variance, and so the ESS, long before it shows in a block sum.
-    wild = sums.first_draws.xx > variance * xp.maximum(draws / 4, 36 * sums.chains)
-    bad_start = (blocks.bad_start & material) | (wild & (blocks.variance > 0))
-
-    flags = gravest(
-        statistics.flags,
-        within.flags,
-        *_sampler_flags(sums),
-        flag(Status.TOO_SHORT, short),
-        flag(Status.CONSTANT, constant),
-        flag(Status.FROZEN_CHAIN, frozen),
-        flag(Status.NEGATIVE_VARIANCE, total < 0),
-        flag(Status.ZERO_VARIANCE, total == 0),
-        flag(Status.CHAINS_DISAGREE, disagree),
-        flag(Status.STARTUP_BIAS, cold),
-        flag(Status.BAD_START, bad_start & (sums.cold_chains > 0)),
-        flag(Status.HEAVY_TAIL, 2 * sums.heavy_chains >= sums.chains),
-        flag(Status.ONE_EXCURSION, blocks.one_excursion & material),
-    )
-    void = flags_fault(flags) | (time == 0)
-
-    def known(number: Array) -> Array:
-        return xp.where(void, np.nan, number).astype(offset.dtype)
-
-    covariance = None
-    if within.matrix is not None:
-        varies = known(total != 0)
-        covariance = 4 * within.matrix / time * (unit * varies)[:, None] * (unit * varies * tick)
-    # Scales are undone in an order that overflows only if the answer does.
-    return {
-        "mean": known(2 * (half_shift + unit * offset)),
-        "tavc": known((4 * total / time * unit) * (unit * tick)),
-        "mcse": known(2 * xp.sqrt(error) * unit),
-        "ess": known(ess),
-        "dof": known(spread.dof),
-        "variance": known(4 * variance * unit * unit),
-        "status": status_of(flags),
-        "rhat": known(rhat),
-        "covariance": covariance,
-        "_skew": known(blocks.skew),
-        "_excess": known(blocks.excess),
-        "_reason": (reason + 0 * flags).astype(np.int32),
-    }
-
-
-def _choose_estimator(
-    sums: PooledSums, minima: PooledMinima, variance: Columns, blocks: BlockEvidence
-) -> tuple[Spread, Any]:
-    """The view of the method, and the `Reason` for it. `Auto` has two to choose from."""
-    if sums.spectral is not None:
-        spectral = sums.spectral.spread(sums.draws, sums.chains)
-        if sums.cycles is None:
-            return spectral, np.int32(Reason.NO_WEIGHTS)
-    cycles = _regenerative(sums, minima, variance, blocks)
-    if sums.spectral is None:
-        return cycles, np.int32(Reason.ASKED)
-    xp = namespace(cycles)
-    # V has about the relative variance of the spectral estimate, and 2 / ν more.
-    enough = (cycles.dof >= xp.clip(2 * spectral.dof, 100, 2000)) & (cycles.total > 0)
-    ratio = spectral.total / cycles.unbiased
-    wrong = (ratio > 1.5) & (f_score(ratio, spectral.dof, cycles.dof / 4) > 3)
-    wrong |= cycles.flags == flag(Status.WRONG_WEIGHTS, True)
-    reason = xp.where(wrong, Reason.WRONG_WEIGHTS, Reason.ENOUGH)
-    reason = xp.where(enough, reason, Reason.TOO_FEW)
-    chosen = choose(reason == Reason.ENOUGH, cycles[:4], spectral[:4])
-    matrix = cycles.matrix
-    if matrix is not None:  # Correlations come from one estimator, so that they are consistent.
-        matrix = xp.where((reason == Reason.ENOUGH).all(0), matrix, spectral.matrix)
-        diagonal = xp.einsum("iil->il", matrix)
-        scale = xp.where(diagonal > 0, xp.sqrt(chosen[0] / diagonal), 0)
-        matrix = matrix * scale * scale[:, None]
-    return Spread(*chosen)._replace(matrix=matrix), reason
-
-
-def _regenerative(
-    sums: PooledSums, minima: PooledMinima, variance: Columns, blocks: BlockEvidence
-) -> Spread:
-    cycles, time, xp = sums.cycles, sums.moments.dd, namespace(sums)
-    assert cycles is not None
-    total, matrix = cycles.form.diagonal, cycles.form.xx if cycles.form.full else None
-    linked, apart, atoms = 0 * variance, np.False_, 1
-    if cycles.links is not None:
-        terms, apart = cycles.links.cross_terms(cycles.form.full)
-        if matrix is not None:
-            matrix, terms = matrix + terms, xp.einsum("iil->il", terms)
-        total, atoms = total + terms, len(cycles.links.transitions)
-        # Dependence across atoms is worth this share of the run, in bias and in noise.
-        linked = xp.where(variance > 0, xp.maximum(terms, 0) / (variance * time * time), 0)
-    independent = variance * time * (time / sums.draws)  # the total, were the draws independent
-    lone_cycle = (cycles.regenerations == 0) & (sums.chains == 1)
-    vanishes = lone_cycle | (abs(total) <= 16 * np.finfo(total.dtype).eps * independent)
-    total = xp.where(vanishes, 0, total if cycles.signed else xp.maximum(total, 0))
-    dof = xp.maximum(1 / (cycles.squares.dd / (time * time) + 2 * linked), 1)
-    spread = Spread(total, cycles.form.dd / (time * time) + linked, dof)
-
-    # Under right weights, a block varies as V says, but for the two cycles that its ends cut.
-    length = sums.draws / dof
-    edges = blocks.number * sums.chains * (atoms * length) ** 2 / 4 * independent / sums.draws
-    score = f_score(blocks.variance / (spread.unbiased + edges), blocks.number - 1, dof - 1)
-    too_small, batched = score > 3.72, minima.method == _CODES["BatchMeans"]  # at 1e-4
-    short_batches = (length >= 8) & (3 * total > length * independent)
-    few = (dof < FEWEST_DOF) | (cycles.regenerations < FEWEST_REGENERATIONS)
-    flags = gravest(
-        flag(Status.FEW_REGENERATIONS, few),
-        flag(Status.CHAINS_DISAGREE, apart & (sums.chains > 1)),
-        flag(Status.WRONG_WEIGHTS, too_small & ~batched),
-        flag(Status.LONG_MEMORY, (too_small | short_batches) & batched),
-    )
-    return spread._replace(flags=flags, matrix=matrix)
-
-
-def _compare_chains(
-    statistics: SufficientStatistics,
-    sums: PooledSums,
-    variance: Columns,
-    between: Spread,
-    within: Spread,
-) -> tuple[Columns, Bool[Array, "column lane"]]:
-    """R-hat (Gelman and Rubin 1992), and whether the chains of a pool disagree."""
-    xp, chains, time = namespace(sums), sums.chains, sums.moments.dd
-    if xp is np and (chains == 1).all():
-        return variance * np.nan, variance < 0
-    length, means = sums.draws / chains, sums.chain_means.xx / time
-    inside = (variance - means) * length / (length - 1)
-    rhat = xp.sqrt((length - 1) / length + means * chains / (chains - 1) / xp.maximum(inside, 0))
-
-    # With thousands of chains the F test alone would detect the harmless O(1/n) bias of σ².
-    ratio = between.unbiased / within.unbiased
-    exceeds = (ratio > 1.5) & (f_score(ratio, between.dof - 1, within.dof) > 4)
-    # A stuck chain swells its own V, and so passes that test. Short chains have a high R-hat and
-    # are none the worse, unless they are few, or one of them is most of their spread.
-    (half_shift, unit, _), minima = statistics.centring, statistics.minima
-    centre = half_shift + unit * mean_offset(statistics.sums.moments)
-    farthest = xp.maximum(centre - minima.half_mean, -minima.minus_half_mean - centre) / unit
-    thin = (100 * between.unbiased > variance * time * time) | (2 * farthest**2 > chains * means)
-    stuck = (rhat > 1.1) & thin & (sums.whole_chains < chains)
-    apart = within.flags == flag(Status.CHAINS_DISAGREE, True)
-    several = (chains > 1) & (between.dof > 1.001)
-    return xp.where(several, rhat, np.nan), several & (exceeds | stuck | apart)
-
-
-def _sampler_flags(sums: PooledSums) -> list[Flags]:
-    own, xp = sums.sampler, namespace(sums)
-    if xp is np and not any(total.any() for total in own):
-        return []
-    # Four standard errors, and for each chain two cycles' worth from its unfinished ends.
-    allowed = xp.sqrt(own.drift_form) * (4 + 2 * sums.chains / xp.sqrt(own.regenerations))
-    return [
-        flag(Status.LOW_PRECISION, own.rounding > 0.01 * sums.draws),
-        flag(Status.DIVERGENCES, own.divergences > 0),
-        flag(Status.BIASED_KERNEL, abs(own.drift) > allowed),
-        flag(Status.DOUBTFUL_PILOT, own.pilot_warned > 0),
-    ]

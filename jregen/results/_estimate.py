@@ -35,6 +35,7 @@ METHODS = {
     "BatchMeans": "batch-means",
     "Spectral": "spectral",
 }
+METHOD_CODES = {name: np.int32(code) for code, name in enumerate(METHODS)}
 
 
 class Reason(enum.IntEnum):

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jregen._xla import compiled, keeping_precision, namespace
+from jregen.results import _checks as checks
 from jregen.results._status import (
     AbstractResult,
     Status,
@@ -18,9 +19,6 @@ from jregen.results._status import (
     report,
     status_of,
 )
-
-FEWEST_HITS = 10
-CYCLES_PER_CHAIN = 10
 
 Numbers = Float[Array, "*chain_and_column"]
 
@@ -71,7 +69,7 @@ class CycleMean(AbstractCycleResult):
     def _pooled(self) -> "CycleMean":
         cycles = self.cycles.reshape(-1, *[1] * (self.value.ndim - 1))
         total = jnp.where(cycles > 0, self.value * cycles, 0).sum(0)
-        biased = flag(Status.STARTUP_BIAS, bias_could_show(self.cycles, self.cycles.mean()))
+        biased = flag(Status.STARTUP_BIAS, checks.cycle_count_bias(self.cycles, self.cycles.mean()))
         flags = gravest(self._flags.max(0), biased)
         return cycle_mean(total, self.cycles.sum(), flags, self._hits.sum())
 
@@ -114,25 +112,17 @@ def cycle_mean(
     xp = namespace(total)
     hits = xp.full_like(cycles, jnp.inf) if hits is None else hits
     flags = gravest(flags, flag(Status.BAD_VALUES, ~flags_fault(flags) & ~xp.isfinite(total)))
-    status = status_of(gravest(flags.T, flag(Status.FEW_HITS, hits < FEWEST_HITS))).T
+    status = status_of(gravest(flags.T, flag(Status.FEW_HITS, checks.few_hits(hits)))).T
     value = xp.where(flags_fault(flags), jnp.nan, (total.T / cycles).T)
     return CycleMean(value, cycles, status, hits, flags)
 
 
 def hitting(reward: CycleMean, chance: CycleMean) -> Hitting:
     """The ratio for some chains, or for one pool."""
-    few = flag(Status.FEW_HITS, chance._hits < FEWEST_HITS)
+    few = flag(Status.FEW_HITS, checks.few_hits(chance._hits))
     status = status_of(gravest(reward._flags.T, chance._flags, few)).T
     value = (reward.value.T / chance.value).T
     return Hitting(value=value, reward=reward, chance=chance, status=status)
-
-
-def bias_could_show(counts: Float[Array, " chain"], cycles: Float[Array, "..."]) -> Bool[Array, ""]:
-    """Whether chains with these counts of cycles, each worth `cycles`, are too many for their size.
-
-    Unless the count is fixed, each has a bias of about one cycle, which pooling does not shrink.
-    """
-    return (counts != counts[0]).any() & (cycles < CYCLES_PER_CHAIN * len(counts))
 
 
 @compiled

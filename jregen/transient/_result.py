@@ -9,14 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jregen._checks import is_traced
 from jregen._xla import compiled, under_transformation
+from jregen.results import _checks as checks
 from jregen.results._intervals import critical_value
 from jregen.results._status import AbstractResult, Status, flag, flags_fault, gravest, status_of
 from jregen.transient._total import Totals
 
 Numbers = Float[Array, "*column"]
-
-_FEWEST_EFFECTIVE = 10
-_CONTROL_ERRORS = 6
 
 
 class HorizonEstimate(AbstractResult):
@@ -72,12 +70,13 @@ def summarise(totals: Totals, offset: Float[ArrayLike, "*column"]) -> HorizonEst
     sums = totals.sums.reshape(count, 2, *jnp.shape(offset))
     result, control = _describe(sums[:, 0]), _describe(sums[:, 1])
     rounding = 100 * jnp.finfo(sums.dtype).eps * jnp.abs(offset) * totals.draws.mean()
-    allowed = _CONTROL_ERRORS * control.deviation / count**0.5 + rounding
-    contradicted = (control.effective >= 2 * _FEWEST_EFFECTIVE) & (abs(control.mean) > allowed)
+    error = control.deviation / count**0.5
     flags = gravest(
         totals.flags.max(0),
-        flag(Status.FEW_REPLICATIONS, result.effective < _FEWEST_EFFECTIVE),
-        flag(Status.WRONG_MEAN, contradicted),
+        flag(Status.FEW_REPLICATIONS, checks.few_replications(result.effective)),
+        flag(
+            Status.WRONG_MEAN, checks.wrong_mean(control.mean, error, rounding, control.effective)
+        ),
     )
 
     def known(number: Array) -> Array:

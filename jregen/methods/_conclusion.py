@@ -1,0 +1,212 @@
+"""From the sums of a finished run to its mean, σ², error bar and status.
+
+This file measures. Every threshold of a status is in `results/_checks.py`.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jregen._xla import choose, namespace
+from jregen.methods._alarms import read_blocks
+from jregen.methods._sums import Columns, mean_offset, transform
+from jregen.results import _checks as checks
+from jregen.results._checks import Alarm
+from jregen.results._estimate import METHOD_CODES, Reason
+from jregen.results._evidence import BlockEvidence, ChainEvidence, Spread
+from jregen.results._status import Flags, Status, flag, flags_fault, gravest, status_of
+
+if TYPE_CHECKING:
+    from jregen.methods._statistics import PooledMinima, PooledSums, SufficientStatistics
+
+_ONE_DOF = 1.001  # one cycle, or one chain, with room for rounding
+
+
+def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
+    """Centre the sums at their mean and judge them: the numbers of an `Estimate`, in lanes."""
+    xp, (half_shift, unit, tick) = namespace(statistics), statistics.centring
+    offset, minima = mean_offset(statistics.sums.moments), statistics.minima
+    sums: PooledSums = transform(statistics.sums, offset)
+    time, draws = sums.moments.dd, sums.draws
+    constant = checks.constant(sums.moments.xx, statistics.sums.moments.xx)
+    variance = xp.where(constant, 0, sums.moments.xx / time)
+    blocks = read_blocks(sums.blocks, variance)
+    within, reason = _choose_estimator(sums, minima, variance, blocks)
+    total = xp.where(constant, 0, within.total)
+
+    chains = _compare_chains(statistics, sums, variance)
+    disagree = _disagree(chains, within, variance, time)
+    wider = disagree & ~(chains.between.unbiased < within.unbiased)
+    spread = choose(wider, _numbers_alone(chains.between), _numbers_alone(within, total))
+
+    short = checks.too_short(draws, time)
+    frozen = ~constant & checks.frozen_chain(-minima.minus_frozen_draws, minima.change_rate)
+    uninformed = short | frozen | (spread.dof < _ONE_DOF) | (spread.shrinkage >= 1)
+    if sums.cycles is not None:
+        uninformed = uninformed | ((sums.cycles.regenerations == 0) & (reason <= Reason.ENOUGH))
+    error = xp.where(uninformed | (spread.total <= 0), np.inf, spread.unbiased / (time * time))
+    periodic = (total == 0) & ~(uninformed | constant | disagree)
+    ess = xp.where(periodic, np.inf, 1 + variance / error)
+
+    cold = checks.startup_bias(sums.cold_chains, minima.burn_in, ess, draws)
+    flags = gravest(
+        statistics.flags,
+        within.flags,
+        _sampler_flags(sums),
+        _path_flags(sums, variance, blocks, total),
+        flag(Status.TOO_SHORT, short),
+        flag(Status.CONSTANT, constant),
+        flag(Status.FROZEN_CHAIN, frozen),
+        flag(Status.NEGATIVE_VARIANCE, checks.negative_variance(total)),
+        flag(Status.ZERO_VARIANCE, total == 0),
+        flag(Status.CHAINS_DISAGREE, disagree),
+        flag(Status.STARTUP_BIAS, cold),
+    )
+    void = flags_fault(flags) | (time == 0)
+
+    def known(number: Array) -> Array:
+        return xp.where(void, np.nan, number).astype(offset.dtype)
+
+    covariance = None
+    if within.matrix is not None:
+        varies = known(total != 0)
+        covariance = 4 * within.matrix / time * (unit * varies)[:, None] * (unit * varies * tick)
+    # Scales are undone in an order that overflows only if the answer does.
+    return {
+        "mean": known(2 * (half_shift + unit * offset)),
+        "tavc": known((4 * total / time * unit) * (unit * tick)),
+        "mcse": known(2 * xp.sqrt(error) * unit),
+        "ess": known(ess),
+        "dof": known(spread.dof),
+        "variance": known(4 * variance * unit * unit),
+        "status": status_of(flags),
+        "rhat": known(chains.rhat),
+        "covariance": covariance,
+        "_skew": known(blocks.skew),
+        "_excess": known(blocks.excess),
+        "_reason": xp.broadcast_to(reason, flags.shape).astype(np.int32),
+    }
+
+
+def _numbers_alone(spread: Spread, total: Columns | None = None) -> Spread:
+    return Spread(spread.total if total is None else total, spread.shrinkage, spread.dof)
+
+
+def _choose_estimator(
+    sums: "PooledSums", minima: "PooledMinima", variance: Columns, blocks: BlockEvidence
+) -> tuple[Spread, Any]:
+    """The view of the method, and the `Reason` for it. `Auto` has two to choose from."""
+    if sums.spectral is not None:
+        spectral = sums.spectral.spread(sums.draws, sums.chains)
+        if sums.cycles is None:
+            return spectral, np.int32(Reason.NO_WEIGHTS)
+    cycles = _regenerative(sums, minima, variance, blocks)
+    if sums.spectral is None:
+        return cycles, np.int32(Reason.ASKED)
+    xp = namespace(cycles)
+    wrong = checks.spectral_is_larger(cycles, spectral)
+    wrong |= cycles.flags == flag(Status.WRONG_WEIGHTS, True)
+    reason = xp.where(wrong, Reason.WRONG_WEIGHTS, Reason.ENOUGH)
+    reason = xp.where(checks.enough_regenerations(cycles, spectral), reason, Reason.TOO_FEW)
+    regenerates = reason == Reason.ENOUGH
+    chosen = choose(regenerates, cycles._replace(matrix=None), spectral._replace(matrix=None))
+    matrix = cycles.matrix
+    if matrix is not None:  # Correlations come from one estimator, so that they are consistent.
+        matrix = xp.where(regenerates.all(0), matrix, spectral.matrix)
+        diagonal = xp.einsum("iil->il", matrix)
+        scale = xp.where(diagonal > 0, xp.sqrt(chosen.total / diagonal), 0)
+        matrix = matrix * scale * scale[:, None]
+    return chosen._replace(matrix=matrix), reason
+
+
+def _regenerative(
+    sums: "PooledSums", minima: "PooledMinima", variance: Columns, blocks: BlockEvidence
+) -> Spread:
+    cycles, time, xp = sums.cycles, sums.moments.dd, namespace(sums)
+    assert cycles is not None
+    total, matrix = cycles.form.diagonal, cycles.form.xx if cycles.form.full else None
+    linked, apart, atoms = xp.zeros_like(variance), np.False_, 1
+    if cycles.links is not None:
+        terms, apart = cycles.links.cross_terms(cycles.form.full)
+        if matrix is not None:
+            matrix, terms = matrix + terms, xp.einsum("iil->il", terms)
+        total, atoms = total + terms, len(cycles.links.transitions)
+        # Dependence across atoms is worth this share of the run, in bias and in noise.
+        linked = xp.where(variance > 0, xp.maximum(terms, 0) / (variance * time * time), 0)
+    independent = variance * time * (time / sums.draws)  # the total, were the draws independent
+    lone_cycle = (cycles.regenerations == 0) & (sums.chains == 1)
+    vanishes = lone_cycle | checks.zero_variance(total, independent)
+    total = xp.where(vanishes, 0, total if cycles.signed else xp.maximum(total, 0))
+    dof = xp.maximum(1 / (cycles.squares.dd / (time * time) + 2 * linked), 1)
+    spread = Spread(total, cycles.form.dd / (time * time) + linked, dof)
+
+    length = sums.draws / dof
+    cut_cycles = blocks.number * sums.chains * (atoms * length) ** 2 / 4 * independent / sums.draws
+    too_small = checks.wrong_weights(blocks, spread, cut_cycles)
+    short_batches = checks.short_batches(length, total, independent)
+    batched = minima.method == METHOD_CODES["BatchMeans"]
+    flags = gravest(
+        flag(Status.FEW_REGENERATIONS, checks.few_regenerations(dof, cycles.regenerations)),
+        flag(Status.CHAINS_DISAGREE, apart & (sums.chains > 1)),
+        flag(Status.WRONG_WEIGHTS, too_small & ~batched),
+        flag(Status.LONG_MEMORY, (too_small | short_batches) & batched),
+    )
+    return spread._replace(flags=flags, matrix=matrix)
+
+
+def _compare_chains(
+    statistics: "SufficientStatistics", sums: "PooledSums", variance: Columns
+) -> ChainEvidence:
+    """The spread of the chains' means, and the R-hat of Gelman and Rubin (1992)."""
+    xp, chains, time = namespace(sums), sums.chains, sums.moments.dd
+    share = sums.between.dd / (time * time)
+    between = Spread(sums.between.xx, share, 1 / share)
+    length, means = sums.draws / chains, sums.chain_means.xx / time
+    inside = (variance - means) * length / (length - 1)
+    rhat = xp.sqrt((length - 1) / length + means * chains / (chains - 1) / xp.maximum(inside, 0))
+    centring, minima = statistics.centring, statistics.minima
+    centre = centring.half_shift + centring.unit * mean_offset(statistics.sums.moments)
+    farthest = xp.maximum(centre - minima.half_mean, -minima.minus_half_mean - centre)
+    return ChainEvidence(
+        number=chains,
+        between=between,
+        rhat=xp.where(_are_several(chains, between), rhat, np.nan),
+        variance_of_means=means,
+        farthest_mean=farthest / centring.unit,
+        whole_cycles=sums.whole_chains >= chains,
+    )
+
+
+def _are_several(chains: Columns, between: Spread) -> Alarm:
+    return (chains > 1) & (between.dof > _ONE_DOF)
+
+
+def _disagree(chains: ChainEvidence, within: Spread, variance: Columns, time: Columns) -> Alarm:
+    atoms_apart = within.flags == flag(Status.CHAINS_DISAGREE, True)
+    found = checks.chains_disagree(chains, within) | checks.stuck_chain(chains, variance, time)
+    return _are_several(chains.number, chains.between) & (found | atoms_apart)
+
+
+def _path_flags(
+    sums: "PooledSums", variance: Columns, blocks: BlockEvidence, total: Columns
+) -> Flags:
+    material = checks.blocks_matter(blocks, total)
+    wild = checks.wild_first_draws(sums.first_draws.xx, variance, sums.draws, sums.chains)
+    bad_start = (checks.bad_start(blocks) & material) | (wild & (blocks.variance > 0))
+    return gravest(
+        flag(Status.BAD_START, bad_start & (sums.cold_chains > 0)),
+        flag(Status.HEAVY_TAIL, checks.heavy_tail(sums.heavy_chains, sums.chains)),
+        flag(Status.ONE_EXCURSION, checks.one_excursion(blocks) & material),
+    )
+
+
+def _sampler_flags(sums: "PooledSums") -> Flags:
+    own = sums.sampler
+    biased = checks.biased_kernel(own.drift, own.drift_form, sums.chains, own.regenerations)
+    return gravest(
+        flag(Status.LOW_PRECISION, checks.low_precision(own.rounding, sums.draws)),
+        flag(Status.DIVERGENCES, checks.divergences(own.divergences)),
+        flag(Status.BIASED_KERNEL, biased),
+        flag(Status.DOUBTFUL_PILOT, checks.doubtful_pilot(own.pilot_warned)),
+    )
