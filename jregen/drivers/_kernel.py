@@ -112,6 +112,7 @@ def results(job: Job, chains: Chains, batch: tuple[int, ...]) -> tuple[AbstractR
         burn_in=float("inf") if unbiased else burn_in,
         whole_cycles=job.rule is not None,
         sampler=chains.signals and chains.signals.sums,
+        seeds=chains.seeds,
     )
 
 

@@ -119,7 +119,7 @@ class Simulation:
 
     def results(self, batch: tuple[int, ...], steps: int) -> tuple[AbstractResult, ...]:
         """Each method's result so far. Nothing was stored, so a faulty chain is replayed."""
-        sums = [own._replace(seeds=None, states=None) for own in self.rounds]  # type: ignore[arg-type]
+        sums = [own._replace(states=None) for own in self.rounds]
         results = kernel.results(self.job, self.layout.gather(sums), batch)
         for result in filter(has_faults, results):
             codes = np.asarray(result.status).reshape(self.layout.chains, -1)

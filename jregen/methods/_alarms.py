@@ -23,7 +23,7 @@ from jregen.results._evidence import BlockEvidence
 BLOCKS = 64
 _FEWEST_BLOCKS = 12
 _MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
-_LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
+LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
 _MOST_MAXIMA = 2**14
 
 Alarm = Bool[Array, "column lane"]
@@ -129,7 +129,7 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     usable = (count >= _FEWEST_BLOCKS) & (squares > 0)
     y = xp.where(usable, Y / xp.sqrt(squares), 0)
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
-    changes = both & (abs(means[1:] - means[:-1]) > _LEAST_CHANGE * xp.sqrt(variance))
+    changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
     in_pairs = _shape(y[::2] + y[1::2], shares[::2] + shares[1::2])
     skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, _shape(y, shares))

@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from jregen._xla import choose, namespace
 from jregen.methods._alarms import read_blocks
+from jregen.methods._pools import rhat
 from jregen.methods._sums import Columns, mean_offset, transform
 from jregen.results import _checks as checks
 from jregen.results._checks import Alarm
 from jregen.results._estimate import METHOD_CODES, Reason
-from jregen.results._evidence import BlockEvidence, ChainEvidence, Spread
+from jregen.results._evidence import BlockEvidence, ChainEvidence, Likeness, PartEvidence, Spread
 from jregen.results._status import Flags, Status, flag, flags_fault, gravest, status_of
 
 if TYPE_CHECKING:
@@ -36,7 +37,8 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     total = xp.where(constant, 0, within.total)
 
     chains = _compare_chains(statistics, sums, variance)
-    disagree = _disagree(chains, within, variance, time)
+    parts = sums.parts.evidence(variance)
+    disagree = _disagree(chains, parts, within, variance, time)
     wider = disagree & ~(chains.between.unbiased < within.unbiased)
     spread = choose(wider, _numbers_alone(chains.between), _numbers_alone(within, total))
 
@@ -60,8 +62,7 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
         flag(Status.FROZEN_CHAIN, frozen),
         flag(Status.NEGATIVE_VARIANCE, checks.negative_variance(total)),
         flag(Status.ZERO_VARIANCE, total == 0),
-        flag(Status.CHAINS_DISAGREE, disagree),
-        flag(Status.STARTUP_BIAS, cold),
+        _pool_flags(disagree, cold, chains, parts, blocks, statistics.likeness),
     )
     void = flags_fault(flags) | (time == 0)
 
@@ -82,6 +83,7 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
         "variance": known(4 * variance * unit * unit),
         "status": status_of(flags),
         "rhat": known(chains.rhat),
+        "split_rhat": known(_split_rhat(parts, sums)),
         "covariance": covariance,
         "_skew": known(blocks.skew),
         "_excess": known(blocks.excess),
@@ -158,20 +160,18 @@ def _regenerative(
 def _compare_chains(
     statistics: "SufficientStatistics", sums: "PooledSums", variance: Columns
 ) -> ChainEvidence:
-    """The spread of the chains' means, and the R-hat of Gelman and Rubin (1992)."""
     xp, chains, time = namespace(sums), sums.chains, sums.moments.dd
     share = sums.between.dd / (time * time)
     between = Spread(sums.between.xx, share, 1 / share)
-    length, means = sums.draws / chains, sums.chain_means.xx / time
-    inside = (variance - means) * length / (length - 1)
-    rhat = xp.sqrt((length - 1) / length + means * chains / (chains - 1) / xp.maximum(inside, 0))
+    means = sums.chain_means.xx / time
+    unsplit = rhat(variance, means, chains, sums.draws)
     centring, minima = statistics.centring, statistics.minima
     centre = centring.half_shift + centring.unit * mean_offset(statistics.sums.moments)
     farthest = xp.maximum(centre - minima.half_mean, -minima.minus_half_mean - centre)
     return ChainEvidence(
         number=chains,
         between=between,
-        rhat=xp.where(_are_several(chains, between), rhat, np.nan),
+        rhat=xp.where(_are_several(chains, between), unsplit, np.nan),
         variance_of_means=means,
         farthest_mean=farthest / centring.unit,
         whole_cycles=sums.whole_chains >= chains,
@@ -182,10 +182,42 @@ def _are_several(chains: Columns, between: Spread) -> Alarm:
     return (chains > 1) & (between.dof > _ONE_DOF)
 
 
-def _disagree(chains: ChainEvidence, within: Spread, variance: Columns, time: Columns) -> Alarm:
-    atoms_apart = within.flags == flag(Status.CHAINS_DISAGREE, True)
-    found = checks.chains_disagree(chains, within) | checks.stuck_chain(chains, variance, time)
-    return _are_several(chains.number, chains.between) & (found | atoms_apart)
+def _split_rhat(parts: PartEvidence, sums: "PooledSums") -> Columns:
+    means = parts.between_halves / parts.time
+    split = rhat(parts.variance, means, parts.halves, sums.draws)
+    return namespace(parts).where(parts.chains > 1, split, np.nan)
+
+
+def _disagree(
+    chains: ChainEvidence, parts: PartEvidence, within: Spread, variance: Columns, time: Columns
+) -> Alarm:
+    found = (
+        checks.chains_disagree(chains, within)
+        | checks.stuck_chain(chains, variance, time)
+        | checks.halves_differ(parts, chains)
+        | (within.flags == flag(Status.CHAINS_DISAGREE, True))  # their atoms never meet
+    )
+    return found & _are_several(chains.number, chains.between)
+
+
+def _pool_flags(
+    disagree: Alarm,
+    cold: Alarm,
+    chains: ChainEvidence,
+    parts: PartEvidence,
+    blocks: BlockEvidence,
+    likeness: Likeness,
+) -> Flags:
+    """One fault can set off several of these tests, and the status should name its cause."""
+    drifts = checks.drift(parts, chains)
+    trend = drifts & checks.follows_a_trend(blocks)
+    shared = likeness.repeated_seed | (checks.shared_randomness(likeness) & ~trend)
+    return gravest(
+        flag(Status.SHARED_RANDOMNESS, shared),
+        flag(Status.DRIFT, drifts),
+        flag(Status.CHAINS_DISAGREE, disagree & ~(drifts | shared)),
+        flag(Status.STARTUP_BIAS, cold & ~(drifts & checks.drift_is_large(parts))),
+    )
 
 
 def _path_flags(

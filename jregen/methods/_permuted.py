@@ -1,5 +1,6 @@
 """The squared cycle sums, averaged over all permutations of the w-cycles."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -113,6 +114,7 @@ class Permuted(AbstractSquares):
         cold = xp.where(memory.pending.draws.number > 0, _truncation_bias(form, moments), 0)
         kept = {x: getattr(path.sums, x) for x in ("whole_chains", "heavy_chains", "sampler")}
         complete = complete.with_sums(cold_chains=cold, **kept)
+        complete = dataclasses.replace(complete, likeness=path.likeness)
         cycles = CycleSums(form, Form(None, None, form.dd), totals.pieces.cycles)
         return complete.with_cycles("Permuted", cycles)
 

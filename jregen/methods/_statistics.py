@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jregen._xla import choose, namespace, numpy_unless_traced
 from jregen.methods._alarms import BLOCKS
 from jregen.methods._conclusion import conclude
+from jregen.methods._pools import PartSums, compare_noise, lone_chains
 from jregen.methods._sums import (
     Centring,
     Columns,
@@ -25,6 +26,7 @@ from jregen.methods._sums import (
     transform,
 )
 from jregen.results._estimate import METHOD_CODES, Estimate
+from jregen.results._evidence import Likeness
 from jregen.results._status import Flags, Status, flag, gravest
 
 
@@ -66,6 +68,7 @@ class PooledSums(NamedTuple):
     whole_chains: PerLane  # those that ran whole cycles
     heavy_chains: Columns  # those with a heavy tail
     sampler: SamplerSums
+    parts: PartSums  # left empty until a chain is pooled
     cycles: CycleSums | None = None
     spectral: Any = None  # the `Autocovariances` of `Spectral`
 
@@ -89,6 +92,7 @@ class SufficientStatistics:
     centring: Centring
     sums: PooledSums
     minima: PooledMinima
+    likeness: Likeness
     flags: Flags
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of one draw
 
@@ -135,7 +139,10 @@ class SufficientStatistics:
     def pooled(self) -> Estimate:
         """The estimate of the independent chains on the first axis."""
         (size, *rest), lanes = self.batch, self.in_lanes()
-        sums, centring = centre_together(lanes.sums, lanes.centring, lanes.sums.moments, size)
+        sums, blocks = lanes.sums, lanes.sums.blocks
+        likeness = compare_noise(lanes.likeness, blocks, sums.moments, sums.chains, size)
+        sums = sums._replace(parts=choose(sums.chains == 1, PartSums.of(blocks), sums.parts))
+        sums, centring = centre_together(sums, lanes.centring, sums.moments, size)
         if size >= BLOCKS // 2:
             # Whole cycles all begin and end alike, so blocks of the same place are no fair sample.
             slots = np.arange(BLOCKS)[:, None, None] == np.arange(size * math.prod(rest)) % BLOCKS
@@ -144,7 +151,8 @@ class SufficientStatistics:
         sums = jax.tree.map(lambda x: grouped(x, size).sum(-1, dtype=x.dtype), sums)
         minima = jax.tree.map(lambda x: grouped(x, size).min(-1), lanes.minima)
         flags = grouped(lanes.flags, size).max(-1)
-        return SufficientStatistics(centring, sums, minima, flags, self.shape).estimates((*rest,))
+        pools = SufficientStatistics(centring, sums, minima, likeness, flags, self.shape)
+        return pools.estimates((*rest,))
 
     def columns(self, chosen: Int[np.ndarray, "*shape"]) -> "SufficientStatistics":
         """The statistics of some columns, in the shape of `chosen`."""
@@ -209,6 +217,7 @@ def describe_chains(
     whole_cycles: bool = False,
     heavy_tail: Any = False,
     sampler: SamplerSums | None = None,
+    seeds: UInt32[Array, "4 lane"] | None = None,
 ) -> SufficientStatistics:
     """What is known of each chain before any method speaks.
 
@@ -219,6 +228,7 @@ def describe_chains(
     one, offset, frozen = zero + 1, mean_offset(moments), moments.xx == 0
     burn_in = (one * burn_in).astype(one.dtype)
     first = offset if half_first is None else (half_first - centring.half_shift) / centring.unit
+    nothing = Sum(xp.zeros_like(offset), zero)
     sums = PooledSums(
         moments,
         pair(whole, whole, False),
@@ -231,6 +241,7 @@ def describe_chains(
         whole_chains=one * whole_cycles,
         heavy_chains=xp.ones_like(offset) * heavy_tail,
         sampler=SamplerSums(*[zero] * 6) if sampler is None else sampler,
+        parts=PartSums.empty(nothing),
     )
     half_mean = centring.half_shift + centring.unit * offset
     minima = PooledMinima(
@@ -241,4 +252,4 @@ def describe_chains(
         -half_mean,
         zero.astype(np.int32) + METHOD_CODES["Spectral"],
     )
-    return SufficientStatistics(centring, sums, minima, flags, shape)
+    return SufficientStatistics(centring, sums, minima, lone_chains(nothing, seeds), flags, shape)

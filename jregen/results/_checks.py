@@ -6,13 +6,23 @@ normal one. Bad input, and a run that met its cap, need no judgement and are not
 and the names are those of the table in docs/diagnostics.md.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jregen._xla import namespace
-from jregen.results._evidence import BlockEvidence, ChainEvidence, Columns, Spread, f_score
+from jregen.results._evidence import (
+    BlockEvidence,
+    ChainEvidence,
+    Columns,
+    Likeness,
+    PartEvidence,
+    Spread,
+    f_score,
+    t_score,
+)
 
 Alarm = Bool[Array, "..."]
 
@@ -184,6 +194,99 @@ def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alar
     thin = THIN_POOL_DRAWS * chains.between.unbiased > variance * time * time
     stands_out = chains.farthest_mean**2 > STUCK_SHARE * chains.number * chains.variance_of_means
     return (chains.rhat > STUCK_RHAT) & (thin | stands_out) & ~chains.whole_cycles
+
+
+HALVES_SCORE = 3.09
+MOST_FEW_CHAINS = 15  # More may be short, so that their eighths are dependent.
+FEWEST_EIGHTHS_PER_HALF = 3
+LEAST_ROUNDINGS = 64
+
+
+def halves_differ(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
+    """`CHAINS_DISAGREE` too. An F test at 1e-3: half chains differ more than their eighths do.
+
+    It divides by nothing that a shifted chain can inflate.
+    """
+    between = parts.between_halves / (parts.halves - 1)
+    within = parts.within_halves / (parts.eighths - parts.halves)
+    score = f_score(between / within, parts.halves - 1, parts.eighths - parts.halves)
+    return (score > HALVES_SCORE) & _has_eighths(parts, chains) & _beyond_rounding(between, parts)
+
+
+def _has_eighths(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
+    few = (parts.chains > 1) & (chains.number <= MOST_FEW_CHAINS) & ~chains.whole_cycles
+    return few & (parts.eighths >= FEWEST_EIGHTHS_PER_HALF * parts.halves)
+
+
+def _beyond_rounding(mean_square: Columns, parts: PartEvidence) -> Alarm:
+    rounding = LEAST_ROUNDINGS * np.finfo(mean_square.dtype).eps
+    return mean_square > rounding**2 * parts.variance * parts.time
+
+
+DRIFT_SCORE = 3.29
+FEW_CHAINS_DRIFT_SCORE = 3.89
+LEAST_DRIFT_VARIANCE = 0.25  # of what the eighths say: chains of whole numbers can drift alike
+
+
+def drift(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
+    """A t test at 1e-3, on each chain's second half less its first. Short chains pass it too.
+
+    A few chains give that test little power, so their drift is also set against their eighths,
+    at 1e-4. Whole cycles all begin and end alike, and are not tested.
+    """
+    square, within_dof = parts.drift * parts.drift, parts.eighths - parts.halves
+    by_eighths = parts.time * parts.within_halves / within_dof
+    by_chains = namespace(parts).fmax(parts.drift_variance, LEAST_DRIFT_VARIANCE * by_eighths)
+    in_any = t_score(square / by_chains, parts.chains - 1) > DRIFT_SCORE
+    in_few = t_score(square / by_eighths, within_dof) > FEW_CHAINS_DRIFT_SCORE
+    found = in_any | (in_few & _has_eighths(parts, chains))
+    applies = (parts.chains > 1) & ~chains.whole_cycles
+    return found & applies & _beyond_rounding(square / parts.time, parts)
+
+
+LARGE_DRIFT = 1  # deviations of a draw, from the first half's mean to the second's
+
+
+def drift_is_large(parts: PartEvidence) -> Alarm:
+    """Whether to name a drift in place of `STARTUP_BIAS`, which allows for no more than this."""
+    return (2 * parts.drift / parts.time) ** 2 > LARGE_DRIFT**2 * parts.variance
+
+
+SHARED_INFLATION = 1.2  # of the variance, with all 63 differences
+SHARED_CORRELATION = 0.8
+FEWEST_CHANGES_TO_COMPARE = 15
+SPARE_CHANGES = 10
+
+
+def shared_randomness(alike: Likeness) -> Alarm:
+    """A test at about 1e-4: the differences of the chains' block sums are correlated, or equal.
+
+    resultant² / C is about 1 for C independent chains, and C for copies. Live chains with seeds
+    of their own may share a daily pattern or the like, so only near copies of them count.
+    """
+    xp = namespace(alike)
+    inflation = alike.resultant * alike.resultant / alike.chains - 1
+    near_copies = inflation > SHARED_CORRELATION * (alike.chains - 1)
+    correlated = inflation > SHARED_INFLATION * xp.sqrt(63 * alike.chains / alike.changes)
+    return alike.copies | ((alike.chains > 1) & (near_copies | (correlated & ~alike.is_seeded)))
+
+
+def varies_enough_to_compare(changes: Columns) -> Alarm:
+    """Whether a chain whose block sums change so often counts in `shared_randomness`."""
+    return changes >= FEWEST_CHANGES_TO_COMPARE
+
+
+def varies_too_much_to_coincide(changes: Columns, chains: int) -> Alarm:
+    """Whether a copy of such a chain is no accident, if each change is worth one bit."""
+    return changes >= max(FEWEST_CHANGES_TO_COMPARE, 2 * math.log2(chains) + SPARE_CHANGES)
+
+
+TREND_CORRELATION = 0.7
+
+
+def follows_a_trend(blocks: BlockEvidence) -> Alarm:
+    """Whether to name a drift or shared numbers. Each can set off both tests; a drift is smooth."""
+    return ((blocks.y[1:] * blocks.y[:-1]).sum(0) > TREND_CORRELATION) | bad_start(blocks)
 
 
 BIAS_ERRORS = 2

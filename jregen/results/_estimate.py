@@ -55,8 +55,8 @@ _REASONS = (
     "there are too few regenerations",
     "the weights fail their check",
 )
-_PER_COLUMN = ("mean", "tavc", "mcse", "ess", "dof", "variance", "status", "rhat")
-_PER_COLUMN += ("_skew", "_excess", "_reason")  # type: ignore[assignment]
+_PUBLIC_COLUMNS = ("mean", "tavc", "mcse", "ess", "dof", "variance", "status", "rhat", "split_rhat")
+_PER_COLUMN = (*_PUBLIC_COLUMNS, "_skew", "_excess", "_reason")
 
 
 class Estimate(AbstractTable):
@@ -76,6 +76,9 @@ class Estimate(AbstractTable):
         status: A `Status` code.
         rhat: For a pool, the R-hat of Gelman and Rubin (1992), with no splitting or ranks. It is
             NaN for one chain.
+        split_rhat: The R-hat of the halves of a pool's chains, which tables show. From `summary`
+            it is that of Vehtari and others (2021), with ranks and folding, as in ArviZ. Other
+            pools keep no draws, and halve a chain at the end of one of its 33 to 64 blocks.
         covariance: The matrix form of V, if the method was given `covariance=True`.
     """
 
@@ -87,6 +90,7 @@ class Estimate(AbstractTable):
     variance: Numbers
     status: Int[Array, "*chain_and_column"]
     rhat: Numbers
+    split_rhat: Numbers
     covariance: Float[Array, "... column column"] | None
     _skew: Numbers
     _excess: Numbers
@@ -237,7 +241,7 @@ def on_device(result: AbstractResult, variables: Variables | None = None) -> Any
     """A result as the caller gets it: named, with JAX arrays unless those would round it."""
     if not isinstance(result, Estimate):
         return result if is_traced(result) or would_narrow(result) else jax.device_put(result)
-    numbers = {name: getattr(result, name) for name in (*_PER_COLUMN[:-3], "covariance")}
+    numbers = {name: getattr(result, name) for name in (*_PUBLIC_COLUMNS, "covariance")}
     if not (is_traced(result.mean) or would_narrow(result.mean)):
         numbers = jax.device_put(numbers)
     return dataclasses.replace(result, **numbers, _variables=variables or result._variables)
@@ -247,9 +251,9 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     """Combine estimates from independent chains, of any lengths, into one.
 
     The chains' sums are added and centred at the grand mean, so the result is not an average of
-    their σ². Its status says if chains disagree, if one is frozen, or if they are so many and so
-    short that their start-up bias could exceed the interval. An estimate with a leading axis of
-    chains contributes all of them.
+    their σ². Its status says if the chains disagree, drift or share their random numbers, if one
+    is frozen, or if they are so many and so short that their start-up bias could exceed the
+    interval. An estimate with a leading axis of chains contributes all of them.
     """
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts or not all(isinstance(part, Estimate) for part in parts):

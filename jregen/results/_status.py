@@ -56,6 +56,9 @@ class Status(enum.IntEnum):
     BIASED_KERNEL = 32
     LOW_PRECISION = 33
     DOUBTFUL_PILOT = 34
+    DRIFT = 35
+    SHARED_RANDOMNESS = 36
+    HIGH_RHAT = 37
 
     @property
     def message(self) -> str:
@@ -96,19 +99,22 @@ _MESSAGES = {
     ),
     Status.FEW_REGENERATIONS: (
         "Too few regenerations to trust the error bar. Run longer, or regenerate more often. "
-        "Where the rate collapses, as for a sampler in many dimensions, use jregen.Auto()."
+        "Where the rate collapses, as for a sampler in many dimensions, use jregen.Auto(). "
+        "A chain that stops regenerating altogether may have no steady state."
     ),
     Status.ZERO_VARIANCE: (
         "Every cycle has the same mean, so σ² is estimated as zero. "
         "That is right only for a deterministic pattern."
     ),
     Status.CHAINS_DISAGREE: (
-        "The chains disagree by more than their error bars allow, so the interval uses their "
-        "spread. They may not have mixed, or the weights may be wrong."
+        "The chains, or their halves, disagree by more than chance allows, so the interval uses "
+        "their spread. They may not have mixed, or the weights may be wrong. Run longer, and look "
+        "for a second mode."
     ),
     Status.STARTUP_BIAS: (
         "So many short chains are pooled that their start-up bias could exceed the interval. "
-        "Simulate with whole_cycles=True, a burn_in, or fewer and longer chains."
+        "Simulate with whole_cycles=True, a burn_in, or fewer and longer chains. If that does not "
+        "help, there may be no steady state."
     ),
     Status.BAD_MARKS: (
         "A hit mark is not 0 or 1, or a likelihood ratio is negative. "
@@ -174,11 +180,31 @@ _MESSAGES = {
         "Tuning warned of its pilot run, so the sampler may have missed part of the target. Heed "
         "that warning and tune again, with a longer pilot."
     ),
+    Status.DRIFT: (
+        "The chains drift: their second halves differ from their first in the same direction. "
+        "Either they had too little warm-up, and need a burn_in or a longer run; or the model has "
+        "no steady state at all, as with an overloaded queue."
+    ),
+    Status.SHARED_RANDOMNESS: (
+        "The chains rise and fall together, so they seem to share their random numbers, and the "
+        "error bar is too small. Give each chain a seed or key of its own, and pool it only once."
+    ),
+    Status.HIGH_RHAT: (
+        "The chains are not shown to have mixed: R-hat is above max_rhat. Run longer, or "
+        "reparameterise the model. If they are known to be sound but slow, raise max_rhat."
+    ),
 }
 
 SAMPLER_FAILURES = (Status.LOW_PRECISION, Status.DIVERGENCES, Status.BIASED_KERNEL)
-ALARMS = (Status.BAD_START, Status.HEAVY_TAIL, Status.ONE_EXCURSION, Status.WRONG_WEIGHTS)
-"""Statistical tests, which a few sound chains among thousands fail by chance."""
+ALARMS = (
+    Status.BAD_START,
+    Status.HEAVY_TAIL,
+    Status.ONE_EXCURSION,
+    Status.SHARED_RANDOMNESS,
+    Status.DRIFT,
+    Status.WRONG_WEIGHTS,
+)
+"""Statistical tests, which a few sound chains among thousands fail by chance. The gravest first."""
 
 _FAULTS = [status for status in Status if status.is_fault]
 _GRAVEST_FIRST = dict.fromkeys(
