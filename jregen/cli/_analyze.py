@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import functools
+import math
 import statistics
 import sys
 from pathlib import Path
@@ -24,8 +25,9 @@ _FLIPS_COINS = ("standard", "rerandomized", "permuted")
 
 
 def execute(options: argparse.Namespace) -> Report:
-    chains, runs, notes = reading = _read(options)
-    _inherit(options, runs)
+    reading = _read(options)
+    chains = reading.chains
+    _inherit(options, reading.runs)
     first = chains[0]
     choice = _choose(options, chains)
     jregen.runtime.configure()
@@ -34,19 +36,20 @@ def execute(options: argparse.Namespace) -> Report:
     if shares and choice.method == "multi-atom" and not timed:
         size = 120 * len(chains) * len(first.labels) ** 2
         require_memory(size, "Pooling so many sequences", "Merge rare states.")
-        result = jregen.estimate_shares([x.arrays["states"] for x in chains], len(first.labels))
+        result = _estimate_shares(chains, options)
     else:
-        result = _estimate(gathered(reading), choice, options.seed)
+        result = _estimate(gathered(reading), choice, options)
 
     files = list(dict.fromkeys(chain.origin for chain in chains))
     data = {"files": files, "chains": len(chains), "skip": options.skip, "seed": options.seed}
+    data |= {"max_rhat": options.max_rhat, "stationary": options.stationary}
     title = f"{files[0] if len(files) == 1 else f'{len(files):,} files'}: "
     title += f"{'share of each state, ' * shares}{choice}"
     names = first.labels if shares else first.names
     report = summarize(
         result, names, options.level, title, data | choice.settings(), timed=timed, stored=True
     )
-    report.notes += notes
+    report.notes += reading.notes
     report.warnings += _frozen(chains, report)
     if not shares and options.plot:
         report.draw = functools.partial(_draw, chains, report.records, options.level)
@@ -98,7 +101,15 @@ def _choose(options: argparse.Namespace, chains: list[Draws]) -> Choice:
     return choice
 
 
-def _estimate(chains: Chains, choice: Choice, seed: int) -> Any:
+def _estimate_shares(chains: list[Draws], options: argparse.Namespace) -> Any:
+    from jregen.drivers._shares import summarize_shares
+
+    sequences = [chain.arrays["states"] for chain in chains]
+    warm_up = math.inf if options.stationary else options.skip
+    return summarize_shares(sequences, len(chains[0].labels), warm_up, options.max_rhat)
+
+
+def _estimate(chains: Chains, choice: Choice, options: argparse.Namespace) -> Any:
     import jax
 
     from jregen._xla import hurried
@@ -106,10 +117,11 @@ def _estimate(chains: Chains, choice: Choice, seed: int) -> Any:
     if choice.method in ("spectral", "batch-means"):
         chains = dataclasses.replace(chains, weights=None, atoms=None)
     # Making a key compiles a kernel, so only the methods that flip coins get one.
-    key = jax.random.key(seed) if choice.method in _FLIPS_COINS else None
+    key = jax.random.key(options.seed) if choice.method in _FLIPS_COINS else None
+    judging = {"max_rhat": options.max_rhat, "stationary": options.stationary}
     try:
         with hurried(sum(values.size for values in chains.values) <= 2**21):
-            return jregen.summary(chains, method=choice.build(), key=key)
+            return jregen.summary(chains, method=choice.build(), key=key, **judging)
     except ValueError as error:
         raise ValueError(with_flags(str(error), stored=True)) from None
 

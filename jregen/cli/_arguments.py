@@ -84,6 +84,12 @@ chance = _real("a number from 0 to 1", lambda value: 0 <= value <= 1)
 level = _real("a level between 0 and 1, such as 0.95 or 95%", lambda value: 0 < value < 1)
 
 
+def rhat(text: str) -> float:
+    """A limit on R-hat, which may be infinite."""
+    finite = _real("a number of at least 1, such as 1.05, or inf", lambda value: value >= 1)
+    return math.inf if text.lower() == "inf" else finite(text)
+
+
 def numbers(text: str) -> float | tuple[float, ...]:
     """One number, or several with commas between them."""
     values = tuple(map(number, text.split(",")))

@@ -24,6 +24,8 @@ def add_comparison(report: Report, standard: Any, other: Any, name: str) -> None
             gain=gain,
             gain_error=error,
         )
+        for key in ("split_rhat", "sd"):  # They stay last, and the other CSV columns in place.
+            record[key] = record.pop(key)
         shown = [*(short(x, 3) for x in variances), f"{gain:.2f}", f"{error:.2f}"]
         table.append([record["name"], *shown])
     report.data["compared"] = name

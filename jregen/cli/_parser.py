@@ -200,6 +200,9 @@ def _analyze(parser: Parser) -> None:
     add = _method(parser)
     add("--lag", "M", "the steps that the minorization spans (default: 1)", whole(1))
     add("--skip", "N", "draws to discard from the start of each chain", whole(0), default=0)
+    add = _group(parser, "convergence")
+    add("--max-rhat", "R", "a higher R-hat is not reliable; inf for any", kinds.rhat, default=1.01)
+    add("--stationary", None, "the chains are known to be warmed up, however many and short")
     _form(parser)("--na-is-state", None, "take NA, NaN and the like for labels")
     _output(parser)
 

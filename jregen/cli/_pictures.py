@@ -34,7 +34,7 @@ def draw_intervals(records: list[Record], level: float, path: Path) -> None:
             axes.axhline(row, color=colour, linestyle=":")
         axes.plot(record["mean"], row, "o", color=colour, markersize=4)
     flagged = "" if all(record["reliable"] for record in records) else "; orange is not reliable"
-    axes.set_xlabel(f"mean and {100 * level:.10g}% interval{flagged}")
+    axes.set_xlabel(f"mean and its {100 * level:.10g}% Monte Carlo error{flagged}")
     figure.savefig(path, dpi=150)
 
 

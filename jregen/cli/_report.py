@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,10 +22,11 @@ Record = dict[str, Any]
 
 
 class Section(NamedTuple):
-    """Lines of text, then a table whose first row is its headings and first column its labels."""
+    """Lines of text, a table with headings and a column of labels, and lines below it."""
 
     lines: list[str]
     table: list[list[str]] | None = None
+    below: Sequence[str] = ()
 
 
 @dataclasses.dataclass
@@ -88,12 +89,14 @@ def _print_sections(sections: list[Section]) -> None:
         return printable(inert(cell), sys.stdout.encoding)
 
     rule = "─" if text("─") == "─" else "-"
-    for index, (lines, cells) in enumerate(sections):
+    for index, (lines, cells, below) in enumerate(sections):
         for line in [""] * bool(index) + lines + [""] * bool(lines and cells):
             print(text(line))
         if cells:
             header, *rows = aligned([list(map(text, row)) for row in cells], labels=1)
             print(header, rule * max(map(len, [header, *rows])), *rows, sep="\n")
+        for line in below:
+            print(text(line))
 
 
 def _write_csv(records: list[Record], path: Path) -> None:

@@ -11,6 +11,7 @@ import jregen
 from jregen.cli._report import Record, Report, Section, counted, short
 from jregen.cli._terminal import with_flags
 from jregen.io._source import listed
+from jregen.results._table import MOST_ROWS, legend, shown_rows
 
 
 def summarize(
@@ -39,20 +40,10 @@ def summarize(
     if timed:
         line += f"; time {short(time)}, and σ² is per unit of time"
     flagged = not all(record["reliable"] for record in records)
-    headings = ["", "mean", f"{100 * level:.10g}% low", "high", "mcse", "σ²", "ESS"]
-    extras = {}
-    if data["chains"] > 1:
-        extras["R-hat"] = ["-" if math.isnan(x["rhat"]) else f"{x['rhat']:.3f}" for x in records]
-    if len({record["method"] for record in records}) > 1:
-        extras["method"] = [record["method"] for record in records]
-    if flagged:
-        extras["status"] = [record["status"].replace("_", " ") for record in records]
-    table = [[*headings, *extras]]
-    table += [[*_cells(x), *rest] for x, *rest in zip(records, *extras.values(), strict=True)]
     lines = [title, line, *(_reasons(records) if data["method"] == "auto" else [])]
     return Report(
         {**data, "level": level, **totals, "reliable": not flagged, "estimates": records},
-        [Section(lines, table)],
+        [Section(lines, *_table(records, level, data["chains"]))],
         records,
         functools.partial(_draw, records, level),
         warnings=_warnings(records, stored),
@@ -65,8 +56,8 @@ def _records(result: Any, names: list[str], level: float) -> list[Record]:
     numbers |= {name: getattr(result, name) for name in ("mcse", "tavc", "ess", "dof", "variance")}
     columns = {name: np.ravel(part).tolist() for name, part in numbers.items()}
     statuses = map(jregen.Status, np.ravel(result.status).tolist())
-    added: dict[str, Any] = {"rhat": math.nan if result.rhat is None else result.rhat}
-    added |= {"method": result.method, "reason": result.reason}
+    added = {"rhat": result.rhat, "method": result.method, "reason": result.reason}
+    added |= {"split_rhat": result.split_rhat} | result._further_numbers()
     added = {key: np.broadcast_to(np.ravel(x), len(names)).tolist() for key, x in added.items()}
     return [
         {
@@ -91,9 +82,32 @@ def _reasons(records: list[Record]) -> list[str]:
     ]
 
 
-def _cells(record: Record) -> list[str]:
-    bounds = (_to_error(record[key], record["mcse"]) for key in ("mean", "low", "high", "mcse"))
-    return [record["name"], *bounds, short(record["tavc"]), short(record["ess"], 4)]
+def _table(records: list[Record], level: float, chains: int) -> tuple[list[list[str]], list[str]]:
+    """The headings and rows, and the lines to go below them."""
+    statuses = np.array([jregen.Status[record["status"].upper()] for record in records])
+    rows, rest = shown_rows(statuses, MOST_ROWS)
+    shown = [records[row] for row in rows]
+
+    def to_error(key: str, error: str = "mcse", finer: int = 1) -> list[str]:
+        return [_to_error(record[key], record[error] / finer) for record in shown]
+
+    quantiles = [key for key in ("q5", "q95") if key in records[0]]
+    columns = {"": [record["name"] for record in shown], "mean": to_error("mean")}
+    columns |= {key: to_error(key, "sd", finer=10) for key in ("sd", *quantiles)}
+    columns |= {"mean low": to_error("low"), "mean high": to_error("high")}
+    columns["mcse"] = to_error("mcse")
+    columns["σ²"] = [short(record["tavc"]) for record in shown]
+    columns["ESS"] = [short(record["ess"], 4) for record in shown]
+    if chains > 1:
+        rhats = [record["split_rhat"] for record in shown]
+        columns["R-hat"] = ["-" if math.isnan(rhat) else f"{rhat:.3f}" for rhat in rhats]
+    if len({record["method"] for record in records}) > 1:
+        columns["method"] = [record["method"] for record in shown]
+    if statuses.any():
+        columns["status"] = [record["status"].replace("_", " ") for record in shown]
+    below = [f"{rest.replace('_', ' ')} --csv and --json have them all."] if rest else []
+    table = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    return table, [*below, legend("mean", level, ["sd", *quantiles])]
 
 
 def _to_error(value: float, error: float) -> str:

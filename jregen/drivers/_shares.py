@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Int
 from jregen._checks import whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._draws import read_path
+from jregen.drivers._ranks import rank_states, with_ranks
 from jregen.methods._alarms import BLOCKS, block_length
 from jregen.methods._multi_atom import AtomTransitions, MultiAtom
 from jregen.methods._statistics import CycleSums, describe_chains
@@ -28,6 +29,20 @@ def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> E
         sequences: A list of independent sequences, of any lengths, of states counted from 0.
         states: How many states there are, at most 2,048.
     """
+    result = on_device(_pooled_shares(sequences, states, 0))
+    report(result)
+    return result
+
+
+def summarize_shares(
+    sequences: list[Int[np.ndarray, " n"]], states: int, warm_up: float, max_rhat: float
+) -> Estimate:
+    """What `summary` would give for the indicators, with no warning. `warm_up` may be infinite."""
+    pooled = _pooled_shares(sequences, states, warm_up)
+    return with_ranks(pooled, rank_states(sequences, states), len(sequences), max_rhat)
+
+
+def _pooled_shares(sequences: Sequence[Any], states: int, warm_up: float) -> Estimate:
     states = MultiAtom(whole_number("states", states, least=1)).atoms
     if under_transformation(sequences):
         raise ValueError("estimate_shares cannot run under jit or vmap; use MultiAtom there.")
@@ -45,15 +60,14 @@ def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> E
         Sum(blocks, blocks.sum(1, keepdims=True)),
         zero.astype(np.int32),
         (states,),
+        burn_in=warm_up,
     )
     opened = Sum(np.eye(states)[..., None] * visits, visits[:, None])
     transitions: Any = counts[:, :, None]
     links = AtomTransitions(transitions, opened, Sum(counts.swapaxes(0, 1), visits[:, None]))
     sums = CycleSums(Form(visits, visits, draws), Form(None, None, draws), draws - 1, links)
     pooled = path.with_cycles("MultiAtom", sums).on_axes((len(each),)).pooled()
-    result = on_device(dataclasses.replace(pooled, _are_shares=True))
-    report(result)
-    return result
+    return dataclasses.replace(pooled, _are_shares=True)
 
 
 def _count(sequence: ArrayLike, states: int, index: int) -> tuple[np.ndarray, np.ndarray]:

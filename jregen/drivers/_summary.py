@@ -10,14 +10,16 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jregen._chain import Traits
 from jregen._checks import is_traced, require, whole_number
 from jregen._xla import namespace
-from jregen.drivers._draws import find_fault, read_path, split_names
+from jregen.drivers._draws import Draws, find_fault, read_path, split_names
 from jregen.drivers._estimate import path_results
+from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
 from jregen.drivers._stepping import suited
 from jregen.methods._running import atom_limit, flatten_methods
 from jregen.methods._signals import sum_signals
 from jregen.methods._spectral import Auto
 from jregen.methods._statistics import SamplerSums
+from jregen.results._checks import MAX_RHAT
 from jregen.results._estimate import Estimate, on_device, stack
 from jregen.results._status import has_faults, raise_faults, report
 from jregen.results._table import Variables, variables_of
@@ -47,9 +49,13 @@ def summary(
     *,
     burn_in: int = 0,
     key: PRNGKeyArray | None = None,
+    max_rhat: float = MAX_RHAT,
+    stationary: bool = False,
 ) -> Any:
     """Estimate every mean from the draws of one or more chains, pooled, with their names.
 
+    Beside the checks of every pool, it applies the rule of Vehtari and others (2021) to
+    `split_rhat`. Its table also has the 5% and 95% quantiles of the draws, as `q5` and `q95`.
     Divergences reach the status from `sample_stats`, from a column `diverging` or `divergent__`,
     and from a `Path`. Arrays may be traced.
 
@@ -62,8 +68,12 @@ def summary(
         weights: Each draw's chance of opening a cycle, as (chain, draw), (draw,) or a list; or the
             name of the column or variable that holds them.
         method: A method that gives an `Estimate`, or a pytree of them.
-        burn_in: Draws to leave out at the start of each chain.
+        burn_in: Draws to leave out at the start of each chain. They count toward its warm-up.
         key: Needed by methods that flip coins.
+        max_rhat: Above this `split_rhat` the status is `HIGH_RHAT`; `math.inf` turns that off.
+            More than 32 chains are held to it only if they have 200 effective draws each.
+        stationary: The chains are known to be warmed up, so however many and short they are they
+            have no `STARTUP_BIAS`. A drift is still reported.
 
     Returns:
         One pooled `Estimate`, or the same pytree of them.
@@ -73,6 +83,11 @@ def summary(
     """
     methods, structure = flatten_methods(method)
     burn_in = whole_number("burn_in", burn_in)
+    most = read_max_rhat(max_rhat)
+    require(
+        isinstance(stationary, bool | np.bool_),
+        f"stationary must be True or False, but is {stationary!r}.",
+    )
     chains, variables = _find_chains(draws)
     if isinstance(weights, str):
         chains, variables = _take_out(chains, variables, weights, "weights")
@@ -83,8 +98,10 @@ def summary(
     first = draws[0] if isinstance(draws, list) else draws
     traits = first._traits if isinstance(first, Path) else Traits(None)
     methods = suited(methods, traits, weighted=True)
+    skipped = draws._skipped if _is_from_files(draws) else 0
+    warm_up = np.float32(np.inf if stationary else burn_in + skipped)
 
-    def one(index: int, chain: _Chain) -> tuple[Any, ...]:
+    def one(index: int, chain: _Chain) -> tuple[Draws, tuple[Any, ...]]:
         require(
             burn_in == 0 or burn_in < len(chain.values),
             f"burn_in is {burn_in}, but chain {index} has only {len(chain.values)} draws.",
@@ -99,16 +116,18 @@ def summary(
             count = xp.count_nonzero(divergent) * np.ones((1, 1), path.values.dtype)
             count = count.astype(path.values.dtype)
             sampler = SamplerSums(count, *[0 * count] * 5)
-        results = path_results(methods, path, key, index, sampler=sampler, burn_in=np.float32(0))
+        results = path_results(methods, path, key, index, sampler=sampler, burn_in=warm_up)
         for result in results:
             require(isinstance(result, Estimate), "summary needs methods that give an Estimate.")
             if has_faults(result):
                 fault = find_fault(path, atom_limit(methods), word="draw", first=burn_in)
                 raise_faults(on_device(result, variables), f"It is in chain {index}. {fault}")
-        return results
+        return path, results
 
-    each = zip(*(one(index, chain) for index, chain in enumerate(chains)), strict=True)
-    pooled = [on_device(stack(list(parts))._pooled(), variables) for parts in each]
+    paths, results = zip(*(one(index, chain) for index, chain in enumerate(chains)), strict=True)
+    ranked = rank_draws(list(paths))
+    pooled = [stack(list(parts))._pooled() for parts in zip(*results, strict=True)]
+    pooled = [on_device(with_ranks(x, ranked, len(paths), most), variables) for x in pooled]
     for result in pooled:
         report(result)
     return jax.tree.unflatten(structure, pooled)
@@ -120,7 +139,7 @@ def _find_chains(draws: Any) -> Found:
             draws.values, draws.weights, draws.atoms, draws.durations, None, draws._signals
         )
         return (_unstacked(own) if draws.atoms.ndim > 1 else [own]), draws._variables
-    if type(draws).__module__.startswith("jregen.io"):
+    if _is_from_files(draws):
         parts = [getattr(draws, name) or [None] * len(draws.values) for name in _Chain._fields[:5]]
         chains = [_Chain(*own) for own in zip(*parts, strict=True)]
         return chains, tuple((name, ()) for name in draws.names)
@@ -131,6 +150,10 @@ def _find_chains(draws: Any) -> Found:
     if isinstance(draws, list) and not all(np.isscalar(x) for x in draws[:1]):
         return _from_list(draws)
     return _from_arrays(draws)
+
+
+def _is_from_files(draws: Any) -> bool:
+    return type(draws).__module__.startswith("jregen.io")
 
 
 def _from_arrays(draws: Any) -> Found:

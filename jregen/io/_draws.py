@@ -54,6 +54,7 @@ class Chains:
     divergent: list[Bool[np.ndarray, " _draws"]] | None = None
     notes: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    _skipped: int = dataclasses.field(default=0, kw_only=True, repr=False)  # counts as warm-up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Reading(NamedTuple):
     chains: list[Draws]
     runs: list[dict[str, Any]]
     notes: list[str]
+    skipped: int = 0
 
 
 def read_draws(
@@ -115,7 +117,8 @@ def read_draws(
         states: The labels of a Markov chain's states.
         chains: The columns that tell several chains apart.
         counter: The column that counts the rows. A chain starts wherever it restarts.
-        skip: Draws to discard from the start of each chain, after any saved warm-up.
+        skip: Draws to discard from the start of each chain, after any saved warm-up. `summary`
+            counts them as it does its `burn_in`.
         table: Which of several tables in a file, from 1.
         time_axis: The axis of time in an array of several chains, from 0.
         index: The index file of CODA output.
@@ -139,7 +142,7 @@ def read_files(
 ) -> Reading:
     """`read_draws`, with states left as codes. `flags` has each of its keywords."""
     request, form = _request(flags, prefer_values), form_of(flags)
-    found = Reading([], [], [])
+    found = Reading([], [], [], request.skip)
     given = flags["index"] and os.fspath(flags["index"])
     names, index = _coda.without_index(_file_names(paths), given, found.notes)
     for name in names:
@@ -168,7 +171,8 @@ def gathered(reading: Reading) -> Chains:
         parts["values"], names = [np.eye(len(labels))[x] for x in parts["atoms"]], labels
     if "atoms" in parts and "weights" not in parts:
         parts["weights"] = [np.ones(len(x)) for x in parts["atoms"]]
-    return Chains(tuple(names), notes=tuple(reading.notes), labels=tuple(labels), **parts)
+    notes, skipped = tuple(reading.notes), reading.skipped
+    return Chains(tuple(names), notes=notes, labels=tuple(labels), _skipped=skipped, **parts)
 
 
 def _request(flags: dict[str, Any], prefer_values: bool) -> Request:

@@ -69,7 +69,7 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     def known(number: Array) -> Array:
         return xp.where(void, np.nan, number).astype(offset.dtype)
 
-    covariance = None
+    covariance, unknown = None, xp.full_like(offset, np.nan)
     if within.matrix is not None:
         varies = known(total != 0)
         covariance = 4 * within.matrix / time * (unit * varies)[:, None] * (unit * varies * tick)
@@ -85,6 +85,8 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
         "rhat": known(chains.rhat),
         "split_rhat": known(_split_rhat(parts, sums)),
         "covariance": covariance,
+        "_q5": unknown,
+        "_q95": unknown,
         "_skew": known(blocks.skew),
         "_excess": known(blocks.excess),
         "_reason": xp.broadcast_to(reason, flags.shape).astype(np.int32),

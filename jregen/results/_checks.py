@@ -303,6 +303,20 @@ def startup_bias(cold_chains: Columns, burn_in: Columns, ess: Columns, draws: Co
     return still_cold > 2 * BIAS_ERRORS * xp.sqrt(ess)
 
 
+MAX_RHAT = 1.01  # the default of `summary`
+MOST_CHAINS_OF_ANY_LENGTH = 32
+LONG_CHAIN_DRAWS = 200  # effective ones, at which R-hat is about 1.005
+
+
+def high_rhat(split_rhat: Array, max_rhat: Any, chains: int, ess: Array, draws: Any) -> Alarm:
+    """The rule of Vehtari and others (2021), which marks most sound chains of 50 effective draws.
+
+    Many short chains fail it by their nature, so past 32 chains it applies only to long ones.
+    """
+    are_long = namespace(ess, draws).minimum(ess, draws) >= LONG_CHAIN_DRAWS * chains
+    return (split_rhat > max_rhat) & (are_long | (chains <= MOST_CHAINS_OF_ANY_LENGTH))
+
+
 CYCLES_PER_CHAIN = 10
 
 

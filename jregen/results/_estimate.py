@@ -56,7 +56,7 @@ _REASONS = (
     "the weights fail their check",
 )
 _PUBLIC_COLUMNS = ("mean", "tavc", "mcse", "ess", "dof", "variance", "status", "rhat", "split_rhat")
-_PER_COLUMN = (*_PUBLIC_COLUMNS, "_skew", "_excess", "_reason")
+_PER_COLUMN = (*_PUBLIC_COLUMNS, "_q5", "_q95", "_skew", "_excess", "_reason")
 
 
 class Estimate(AbstractTable):
@@ -92,6 +92,8 @@ class Estimate(AbstractTable):
     rhat: Numbers
     split_rhat: Numbers
     covariance: Float[Array, "... column column"] | None
+    _q5: Numbers  # the quantiles of the draws, which only `summary` knows
+    _q95: Numbers
     _skew: Numbers
     _excess: Numbers
     _reason: Int[Array, "*chain_and_column"]
@@ -181,7 +183,7 @@ class Estimate(AbstractTable):
     def _flagged(self, flags: Flags) -> "Estimate":
         """One estimate with a further status, which does not change its numbers."""
         own = self._statistics
-        own = dataclasses.replace(own, flags=gravest(own.flags, flags))
+        own = dataclasses.replace(own, flags=gravest(own.flags, flags.reshape(-1, 1)))
         status = status_of(gravest(flags_of(self.status), flags))
         return dataclasses.replace(self, status=status, _statistics=own)
 
@@ -221,6 +223,14 @@ class Estimate(AbstractTable):
             numbers["rhat"] = self.rhat
         if sums.cycles is not None and sums.spectral is not None:
             numbers["method"] = self.method
+        return numbers
+
+    def _further_numbers(self) -> dict[str, Any]:
+        numbers: dict[str, Any] = {"sd": np.sqrt(self.variance)}
+        if not np.isnan(self._q5).all():
+            numbers |= {"q5": self._q5, "q95": self._q95}
+        if np.any(self._statistics.sums.chains > 1):
+            numbers["split_rhat"] = self.split_rhat
         return numbers
 
     def _title(self) -> str:

@@ -114,7 +114,7 @@ _MESSAGES = {
     Status.STARTUP_BIAS: (
         "So many short chains are pooled that their start-up bias could exceed the interval. "
         "Simulate with whole_cycles=True, a burn_in, or fewer and longer chains. If that does not "
-        "help, there may be no steady state."
+        "help, there may be no steady state. For draws that are warm already, pass stationary=True."
     ),
     Status.BAD_MARKS: (
         "A hit mark is not 0 or 1, or a likelihood ratio is negative. "

@@ -1,6 +1,7 @@
 """Results whose columns have names, and showing them: as text, as HTML and in pandas."""
 
 import abc
+import collections
 import html
 import math
 from collections.abc import Sequence
@@ -12,14 +13,17 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jregen._checks import is_traced
-from jregen.results._status import AbstractResult, Status
+from jregen.results._status import AbstractResult, Status, flags_of
 
 Variables = tuple[tuple[str, tuple[int, ...]], ...]
 """The name and shape of each variable, whose entries lie side by side in the columns."""
 
-_MOST_ROWS = 40
-_FORMATS = {"tavc": ".5g", "mcse": ".3g", "ess": ".6g", "rhat": ".3f", "probability": "g"}
-_UNSHOWN = ("dof", "variance")
+MOST_ROWS = 40
+_MOST_CHAIN_ROWS = 12
+_FORMATS = {"tavc": ".5g", "mcse": ".3g", "ess": ".6g", "split_rhat": ".3f", "probability": "g"}
+_FORMATS["sd"] = ".4g"
+_UNSHOWN = ("dof", "variance", "rhat")
+_SPREAD = ("sd", "q5", "q95")
 
 
 def variables_of(tree: PyTree, leading: int = 0) -> Variables | None:
@@ -70,6 +74,23 @@ def aligned(rows: Sequence[Sequence[str]], labels: int = 0) -> list[str]:
     return ["  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in rows]
 
 
+def shown_rows(status: Int[np.ndarray, " row"], most: int) -> tuple[list[int], str]:
+    """The rows to print, and a count of the rest. A long table begins with its gravest."""
+    if len(status) <= most:
+        return list(range(len(status))), ""
+    order = np.argsort(-flags_of(status), kind="stable")
+    rest = collections.Counter(status[order[most:]].tolist())
+    counts = ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in rest.items())
+    return order[:most].tolist(), f"... and {len(status) - most:,} more: {counts}."
+
+
+def legend(centre: str, level: float, spread: Sequence[str]) -> str:
+    """What the interval is, since it stands where other programs put a credible interval."""
+    error = f"the Monte Carlo error of the {centre}, at {100 * level:.10g}%"
+    draws = f" The draws' own spread is in {', '.join(spread)}." if spread else ""
+    return f"'{centre} low' and '{centre} high' bound {error}.{draws}"
+
+
 class AbstractTable(AbstractResult):
     """A result with an interval for each named column."""
 
@@ -82,6 +103,10 @@ class AbstractTable(AbstractResult):
     @abc.abstractmethod
     def _select(self, columns: Int[np.ndarray, "*shape"], variables: Variables) -> Self:
         """The result of these columns alone."""
+
+    def _further_numbers(self) -> dict[str, Any]:
+        """More columns. They follow the status, so that programs find the others in place."""
+        return {}
 
     def _title(self) -> str:
         return ""
@@ -113,9 +138,9 @@ class AbstractTable(AbstractResult):
     __iter__ = None  # Else Python would iterate by asking for the names 0, 1, 2, ...
 
     def _table(self) -> dict[str, np.ndarray]:
-        columns = {name: np.asarray(x).ravel() for name, x in self._numbers().items()}
-        codes = np.asarray(self.status).ravel().tolist()
-        return columns | {"status": np.array([Status(code).name.lower() for code in codes])}
+        words = [Status(code).name.lower() for code in np.asarray(self.status).ravel().tolist()]
+        columns = self._numbers() | {"status": words} | self._further_numbers()
+        return {name: np.asarray(x).ravel() for name, x in columns.items()}
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
         """For each name, the row of `to_pandas` as plain numbers, or as lists over the chains."""
@@ -126,7 +151,10 @@ class AbstractTable(AbstractResult):
         }
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each name, or chain and name. `low` and `high` are at 95%."""
+        """A DataFrame with a row for each name, or chain and name.
+
+        `low` and `high` are the ends of `interval()`: the error of the estimate, at 95%.
+        """
         import pandas as pd
 
         chains = self._chain_shape()
@@ -136,40 +164,49 @@ class AbstractTable(AbstractResult):
             index = pd.MultiIndex.from_product(levels, names=[*self._axes()[: len(chains)], "name"])
         return pd.DataFrame(self._table(), index=index)
 
-    def _cells(self) -> list[list[str]]:
-        """A header and the rows, of which the middle is left out of a long table."""
-        table = {key: x for key, x in self._table().items() if key not in _UNSHOWN}
-        (centre, *_), size, chains = table, self.status.size, self._chain_shape()
-        names = self._names()
-        rows = [["", *(f"95% {key}" if key in ("low", "high") else key for key in table)]]
-        fits = size <= (12 if chains else _MOST_ROWS)
-        for row in range(size) if fits else [0, 1, 2, 3, size - 2, size - 1]:
+    def _printed(self) -> tuple[list[list[str]], list[str]]:
+        """A header and the rows, and the lines to go below them."""
+        table, chains, names = self._table(), self._chain_shape(), self._names()
+        centre, spread = next(iter(table)), [key for key in _SPREAD if key in table]
+        others = [key for key in table if key not in (centre, *_SPREAD, *_UNSHOWN, "status")]
+        keys = [centre, *spread, *others, "status"]
+        headings = {"low": f"{centre} low", "high": f"{centre} high", "split_rhat": "R-hat"}
+
+        def cell(key: str, row: int) -> str:
+            entry = table[key][row]
+            if isinstance(entry, str) or key in _FORMATS:
+                return format(entry, _FORMATS.get(key, ""))
+            if key in spread:
+                return f"{entry:.{_digits(float(entry), float(table['sd'][row]))}g}"
+            return f"{entry:.{_digits(float(table[centre][row]), float(table['mcse'][row]))}g}"
+
+        most = _MOST_CHAIN_ROWS if chains else MOST_ROWS
+        shown, rest = shown_rows(np.asarray(self.status).ravel(), most)
+        rows = [["", *(headings.get(key, key) for key in keys)]]
+        for row in shown:
             place: list[Any] = [*np.unravel_index(row, self.status.shape)]
             if names:
                 place[len(chains) :] = [names[row % len(names)]]
-            exact = f".{_digits(float(table[centre][row]), float(table['mcse'][row]))}g"
-            cells = [
-                str(x[row]) if x.dtype.kind == "U" else format(x[row], _FORMATS.get(key, exact))
-                for key, x in table.items()
-            ]
-            rows.append([",".join(map(str, place)), *cells])
-        return rows if fits else [*rows[:5], ["..."] + [""] * len(table), *rows[5:]]
+            rows.append([",".join(map(str, place)), *(cell(key, row) for key in keys)])
+        below = [rest and f"{rest} to_pandas() has them all.", legend(centre, 0.95, spread)]
+        return rows, [line for line in (*below, self.message()) if line]
 
     def __repr__(self) -> str:
         if is_traced(self):
             return eqx.tree_pformat(self)
-        return "\n".join(filter(None, [self._title(), *aligned(self._cells()), self.message()]))
+        rows, below = self._printed()
+        return "\n".join(filter(None, [self._title(), *aligned(rows), *below]))
 
     def _repr_html_(self) -> str:
         def row(cells: list[str], tag: str) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-        head, *rows = self._cells()
+        (head, *rows), below = self._printed()
         return (
             f"<table><caption>{html.escape(self._title())}</caption>"
             f"<thead>{row(head, 'th')}</thead>"
             f"<tbody>{''.join(row(own, 'td') for own in rows)}</tbody></table>"
-            f"<p>{html.escape(self.message())}</p>"
+            + "".join(f"<p>{html.escape(line)}</p>" for line in below)
         )
 
 

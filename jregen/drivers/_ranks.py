@@ -1,0 +1,183 @@
+"""What sorting the draws tells: their quantiles, and the R-hat of Vehtari and others (2021).
+
+That R-hat replaces each draw by the normal score of its rank and compares the halves of the
+chains. It does the same with the distances from the median, and takes the larger of the two.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jregen._checks import parameter, require
+from jregen._xla import namespace, numpy_unless_traced
+from jregen.drivers._draws import Draws
+from jregen.methods._pools import rhat
+from jregen.results import _checks as checks
+from jregen.results._estimate import Estimate
+from jregen.results._status import Status, flag, is_fault
+
+Table = Float[Array, "column draw"]
+Order = Int[Array, "column draw"]
+PerColumn = Float[Array, " column"]
+
+_NUMBERS_AT_ONCE = 2**18  # so that the sorts stay in a core's cache, and memory stays small
+
+
+class Ranked(NamedTuple):
+    q5: PerColumn
+    q95: PerColumn
+    split_rhat: PerColumn
+
+
+class Halves(NamedTuple):
+    """Where the halves lie when the chains are joined. An odd chain's middle draw is in neither."""
+
+    starts: Int[np.ndarray, " half"]
+    sizes: Int[np.ndarray, " half"]
+
+    @staticmethod
+    def of(lengths: list[int]) -> "Halves":
+        """There are none unless two chains are long enough."""
+        ends, counts = np.cumsum(lengths), np.array(lengths)
+        usable = counts >= checks.FEWEST_DRAWS
+        usable &= usable.sum() > 1
+        ends, counts = ends[usable], counts[usable]
+        starts = np.stack([ends - counts, ends - counts // 2], 1).ravel()
+        return Halves(starts, np.repeat(counts // 2, 2))
+
+    def cover(self, draws: int) -> Bool[np.ndarray, " draw"]:
+        """Whether each draw is in one."""
+        covered = np.zeros(draws, bool)
+        for start, size in zip(self.starts, self.sizes, strict=True):
+            covered[start : start + size] = True
+        return covered
+
+    def rhat(self, totals: Float[Array, "column half"], squares: PerColumn) -> PerColumn:
+        """From each half's sum, and the sum of squares over all of them."""
+        draws = float(self.sizes.sum())
+        shares = (self.sizes / draws).astype(totals.dtype)
+        mean = totals.sum(-1) / draws
+        means = totals / self.sizes.astype(totals.dtype)
+        variance_of_means = (shares * (means - mean[:, None]) ** 2).sum(-1)
+        return rhat(squares / draws - mean * mean, variance_of_means, len(shares), draws)
+
+
+def read_max_rhat(given: Any) -> Float[ArrayLike, ""]:
+    """The argument `max_rhat`, checked."""
+    most = parameter("max_rhat", given)
+    require(most.ndim == 0 and most >= 1, f"max_rhat must be at least 1, but is {given}.")
+    return most
+
+
+def with_ranks(result: Estimate, ranked: Ranked, chains: int, max_rhat: Any) -> Estimate:
+    """A pooled estimate with these numbers, and with the status that R-hat calls for."""
+    xp, void = namespace(result, ranked), is_fault(result.status)
+    q5, q95, split_rhat = (
+        xp.where(void, np.nan, x.reshape(result.mean.shape)).astype(result.mean.dtype)
+        for x in ranked
+    )
+    result = dataclasses.replace(result, split_rhat=split_rhat, _q5=q5, _q95=q95)
+    high = checks.high_rhat(split_rhat, max_rhat, chains, result.ess, result.draws)
+    return result._flagged(flag(Status.HIGH_RHAT, high))
+
+
+@numpy_unless_traced
+def rank_draws(paths: list[Draws]) -> Ranked:
+    """Durations weight the quantiles. R-hat is that of the draws as they come."""
+    xp, lengths = namespace(paths), [len(path.values) for path in paths]
+    chains = [path.values.reshape(len(path.values), -1) for path in paths]
+    durations = None
+    if any(path.durations is not None for path in paths):
+        given = [xp.ones(len(x.values)) if x.durations is None else x.durations for x in paths]
+        durations = xp.concatenate(given)
+    if xp is jnp:
+        chains, durations = jax.lax.stop_gradient((chains, durations))
+    halves, columns = Halves.of(lengths), chains[0].shape[1]
+    width = columns if xp is jnp else max(1, _NUMBERS_AT_ONCE // sum(lengths))
+    groups = []
+    for first in range(0, columns, width):
+        table = xp.concatenate([chain[:, first : first + width] for chain in chains]).T
+        groups.append(_rank(table.copy(), durations, halves))
+    return Ranked(*map(xp.concatenate, zip(*groups, strict=True)))
+
+
+def rank_states(sequences: list[Int[np.ndarray, " n"]], states: int) -> Ranked:
+    """The R-hat of each state's indicator. Ranks and folding change nothing in two values."""
+    halves, unknown = Halves.of([len(x) for x in sequences]), np.full(states, np.nan)
+    if not len(halves.sizes):
+        return Ranked(unknown, unknown, unknown)  # type: ignore[arg-type]
+    joined = np.concatenate(sequences)
+    each = [joined[start : start + size] for start, size in zip(*halves, strict=True)]
+    visits = np.stack([np.bincount(half, minlength=states) for half in each], 1, dtype=float)
+    with np.errstate(all="ignore"):
+        return Ranked(unknown, unknown, halves.rhat(visits, visits.sum(1)))  # type: ignore[arg-type]
+
+
+def _rank(table: Table, durations: Float[Array, " draw"] | None, halves: Halves) -> Ranked:
+    xp, draws = namespace(table), table.shape[1]
+    order = xp.argsort(table, -1)
+    ordered = xp.take_along_axis(table, order, -1)
+    elapsed = None if durations is None else durations[order].cumsum(-1)
+    q5, q95 = (_quantile(ordered, share, durations, elapsed) for share in (0.05, 0.95))
+    if not len(halves.sizes):
+        return Ranked(q5, q95, xp.full_like(q5, np.nan))
+
+    if (count := int(halves.sizes.sum())) < draws:
+        left_out = xp.asarray(~halves.cover(draws))[order]
+        kept = xp.argsort(left_out, -1, stable=True)[:, :count]
+        order, ordered = (xp.take_along_axis(x, kept, -1) for x in (order, ordered))
+    bulk = _rhat_of_ranks(ordered, order, halves, draws)
+    median = ordered[:, count // 2 - 1, None] / 2 + ordered[:, count // 2, None] / 2
+    distances = abs(ordered - median)
+    by_distance = xp.argsort(distances, -1, stable=True)  # two sorted runs, which it only merges
+    distances, order = (xp.take_along_axis(x, by_distance, -1) for x in (distances, order))
+    return Ranked(q5, q95, xp.fmax(bulk, _rhat_of_ranks(distances, order, halves, draws)))
+
+
+def _quantile(ordered: Table, share: float, durations: Any, elapsed: Table | None) -> PerColumn:
+    """NumPy's default; or with unequal durations the least draw that reaches this share of time."""
+    xp, last = namespace(ordered), ordered.shape[1] - 1
+    below, excess = divmod(share * last, 1)
+    lower, upper = ordered[:, int(below)], ordered[:, min(int(below) + 1, last)]
+    between = xp.where(lower == upper, lower, (1 - excess) * lower + excess * upper)
+    if elapsed is None:
+        return between
+    place = (elapsed < share * elapsed[:, -1:]).sum(-1, keepdims=True)
+    weighted = xp.take_along_axis(ordered, place, -1)[:, 0]
+    return xp.where(durations.min() == durations.max(), between, weighted)
+
+
+def _rhat_of_ranks(ordered: Table, order: Any, halves: Halves, draws: int) -> PerColumn:
+    xp = namespace(ordered)
+    scores = xp.asarray(_normal_scores(ordered.shape[1]))[_twice_the_ranks(ordered)]
+    in_time = xp.zeros((len(scores), draws), scores.dtype)
+    if xp is jnp:
+        in_time = jnp.put_along_axis(in_time, order, scores, -1, inplace=False)
+    else:
+        np.put_along_axis(in_time, order, scores, -1)
+    totals = xp.diff(in_time.cumsum(-1)[:, halves.starts + halves.sizes - 1], prepend=0)
+    return halves.rhat(totals, (scores * scores).sum(-1))
+
+
+def _twice_the_ranks(ordered: Table) -> Order:
+    """Counted from 0. Equal draws share the mean of their ranks, which may end in a half."""
+    xp, count = namespace(ordered), ordered.shape[1]
+
+    def earlier_values(table: Table) -> Any:
+        starts = (table != xp.roll(table, 1, -1)) * np.arange(count, dtype=np.int32)
+        return jax.lax.cummax(starts, 1) if xp is jnp else np.maximum.accumulate(starts, 1)
+
+    smaller, larger = earlier_values(ordered), earlier_values(ordered[:, ::-1])[:, ::-1]
+    return smaller + (count - 1 - larger)
+
+
+def _normal_scores(count: int) -> Float[np.ndarray, " twice_the_rank"]:
+    """Φ⁻¹((rank − 3/8) / (count + 1/4)) for the ranks 1, 1.5, ..., count."""
+    from scipy.special import ndtri  # Slow to load.
+
+    lower = ndtri((1 + np.arange(count) / 2 - 3 / 8) / (count + 1 / 4))
+    return np.concatenate([lower, -lower[-2::-1]])
