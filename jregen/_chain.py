@@ -1,6 +1,8 @@
 """What a model is: something that makes one move and reports its weight."""
 
 import abc
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +10,17 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._checks import require, require_function, require_function_or_none, whole_number
+from jregen._checks import (
+    TRACER_ERRORS,
+    require,
+    require_function,
+    require_function_or_none,
+    whole_number,
+)
 from jregen.random import Noise
+from jregen.results._status import warn
+
+_NOISE_NAMES = ("noise", "key", "rng", "draw", "normal", "uniform", "u", "z", "eps")
 
 
 class Move(NamedTuple):
@@ -103,7 +114,8 @@ class Chain(AbstractChain):
     Args:
         init: `init(key)` gives the state before the first move.
         step: `step(state, key)` gives `(state, weight)` or `(state, Move(...))`; or the state
-            alone, for `Spectral` and `Auto`, which need no weights.
+            alone, for `Spectral` and `Auto`, which need no weights. JAX traces it, so it must
+            draw from the key alone, and have no Python `if` on the state.
         observe: `observe(state)` gives the value to average. The default is the state.
         noise: `noise(draw)` takes what one step needs from a `jregen.random.Noise`. `step` then
             receives that in place of a key, which is several times faster.
@@ -129,17 +141,30 @@ class Chain(AbstractChain):
     ) -> None:
         require_function(init=init, step=step)
         require_function_or_none(observe=observe, noise=noise)
+        if noise is not None:
+            _warn_if_noise_comes_first(step)
         self._init, self._step, self._observe, self._noise = init, step, observe, noise
         self._traits = Traits(None, whole_number("lag", lag, least=1), stationary)
 
     def init(self, key: PRNGKeyArray, /) -> PyTree:
-        return self._init(key)
+        try:
+            return self._init(key)
+        except TypeError as error:
+            if _takes(self._init, 1):
+                raise
+            swapped = _takes(self._init, 2) and _takes(self._step, 1)
+            raise ValueError(_SWAPPED_FUNCTIONS if swapped else _INIT_ARGUMENTS) from error
 
     def noise(self, draw: Noise, /) -> PyTree:
         return draw.key() if self._noise is None else self._noise(draw)
 
     def step(self, state: Any, noise: Any, /) -> tuple[PyTree, Move | Float[ArrayLike, ""]]:
-        return self._step(state, noise)
+        try:
+            return self._step(state, noise)
+        except TypeError as error:
+            if _takes(self._step, 2):
+                raise
+            raise ValueError(_STEP_ARGUMENTS) from error
 
     def observe(self, position: Any, /) -> PyTree:
         return position if self._observe is None else self._observe(position)
@@ -152,6 +177,15 @@ NO_WEIGHT = (
     "step must return (new state, weight) or (new state, Move(weight, atom, duration)). "
     "Only jregen.Spectral() and jregen.Auto() can do with the state alone."
 )
+_SWAPPED_FUNCTIONS = "init and step seem to be swapped. The order is jregen.Chain(init, step)."
+_INIT_ARGUMENTS = "init must take one argument, a key, even if it is unused: lambda key: 0.0."
+_STEP_ARGUMENTS = (
+    "step must take two arguments, as step(state, key). Bind any others with functools.partial."
+)
+_SWAPPED_ARGUMENTS = (
+    "step seems to take its arguments as (key, state). The state comes first: step(state, key)."
+)
+_SWAPPED_RESULTS = "step seems to return (weight, state). It must return (state, weight)."
 
 
 def take_step(chain: AbstractChain, state: PyTree, noise: PyTree) -> tuple[PyTree, Move]:
@@ -162,9 +196,50 @@ def take_step(chain: AbstractChain, state: PyTree, noise: PyTree) -> tuple[PyTre
 
 
 def _read_step(chain: AbstractChain, state: PyTree, noise: PyTree) -> tuple[PyTree, Move]:
-    result = chain.step(state, noise)
+    try:
+        result = chain.step(state, noise)
+    except Exception as error:
+        if not isinstance(error, TRACER_ERRORS) and _steps_if_swapped(chain, state, noise):
+            raise ValueError(_SWAPPED_ARGUMENTS) from error
+        raise
     if jax.tree.structure(result) == jax.tree.structure(state):  # type: ignore[operator]
         return result, Move(None)
     require(type(result) is tuple and len(result) == 2, NO_WEIGHT)
-    state, report = result
-    return state, report if isinstance(report, Move) else Move(report)
+    new, report = result
+    is_weight = isinstance(new, Move) or _outline(new) == _outline(0.0)
+    swapped = is_weight and _outline(new) != _outline(state) == _outline(report)
+    require(not swapped, _SWAPPED_RESULTS)
+    return new, report if isinstance(report, Move) else Move(report)
+
+
+def _outline(tree: PyTree) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [getattr(leaf, "shape", ()) for leaf in leaves]
+
+
+def _steps_if_swapped(chain: AbstractChain, state: PyTree, noise: PyTree) -> bool:
+    try:
+        jax.eval_shape(lambda: chain.step(noise, state))
+    except Exception:
+        return False
+    return True
+
+
+def _takes(function: Callable[..., Any], arguments: int) -> bool:
+    """Whether it can be called with so many; true if it does not tell."""
+    try:
+        inspect.signature(function).bind(*[None] * arguments)
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
+
+
+def _warn_if_noise_comes_first(step: Callable[..., Any]) -> None:
+    """With `noise`, both arguments may be plain numbers, and then only their names can tell."""
+    with contextlib.suppress(ValueError):  # Not every function tells its signature.
+        names = list(inspect.signature(step).parameters)
+        if names[1:2] == ["state"] and names[0] in _NOISE_NAMES:
+            text = f"step is written as step({names[0]}, state), but called as step(state, noise)."
+            warn(f"{text} If that is a mistake, swap its arguments.", UserWarning)

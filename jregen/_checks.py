@@ -1,11 +1,20 @@
 """Checks of arguments that may or may not be traced."""
 
+import contextlib
 import numbers
+import traceback
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
+
+TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -34,6 +43,36 @@ def require_function(**functions: Any) -> None:
 def require_function_or_none(**functions: Any) -> None:
     """The same, for arguments that may be left out."""
     require_function(**{name: given for name, given in functions.items() if given is not None})
+
+
+@contextlib.contextmanager
+def explaining_tracer_errors() -> Iterator[None]:
+    """Say what to write instead, where a user's function asks for the value of a traced array."""
+    try:
+        yield
+    except TRACER_ERRORS as error:
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            mistake = "has a Python `if`, `while`, `and`, `or`, `max` or `min` on"
+            remedy = "jnp.where(condition, a, b), &, |, jnp.maximum or jax.lax.while_loop"
+        elif isinstance(error, jax.errors.TracerArrayConversionError):
+            mistake = "calls NumPy or SciPy on, or indexes a NumPy array with,"
+            remedy = "jax.numpy and jax.scipy, and jnp.asarray(table)[index]"
+        else:
+            mistake = "uses math, float, int, range, a list's index or a shape that depends on"
+            remedy = "jax.numpy, arrays of a fixed shape, and jax.lax.fori_loop"
+        raise ValueError(
+            f"The model {mistake} the state or a random number. JAX traces the code once, before "
+            f"these have values. Use {remedy}.{_users_line(error)}"
+        ) from error
+
+
+def _users_line(error: Exception) -> str:
+    """The innermost line of an error that lies outside the libraries."""
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("jax", "numpy", "scipy", "equinox", "jregen", "contextlib"):
+            return f" It is in {frame.f_code.co_name}, at {frame.f_code.co_filename}:{line}."
+    return ""
 
 
 def parameter(name: str, value: Any) -> Any:

@@ -1,9 +1,10 @@
 """Saving a run, and resuming it.
 
 Format 2 is a NumPy .npz archive with no pickle. `header` is UTF-8 JSON: the format's name and
-version, the settings, the number of steps taken, and a digest of the model. `fingerprint` sums the
-model's parameters and first draws. Each other array is a part of the run's state, named by its
-place in `Chains`, with chains on axis 0, so any devices can resume it.
+version, the settings, the number of steps taken, a digest of the model, and one of its callbacks,
+which may be null or missing. `fingerprint` sums the model's parameters and first draws. Each other
+array is a part of the run's state, named by its place in `Chains`, with chains on axis 0, so any
+devices can resume it.
 """
 
 import dataclasses
@@ -21,14 +22,15 @@ from jaxtyping import Float, PRNGKeyArray
 from jregen._checks import is_key, require
 from jregen._files import replacing
 from jregen._xla import compiled, split_static
+from jregen.drivers._description import callbacks_of
 from jregen.drivers._devices import Layout
+from jregen.drivers._digests import NO_CALLBACKS, hash_arrays
 from jregen.drivers._kernel import Chains, Job
 from jregen.drivers._sample import sample
-from jregen.drivers._stepping import hash_arrays
 from jregen.methods._regenerative import BatchMeans
 from jregen.methods._running import AbstractMethod
 from jregen.random import _streams as streams
-from jregen.results._status import flags_of, status_of
+from jregen.results._status import flags_of, status_of, warn
 
 FORMAT = "jregen checkpoint"
 VERSION = 2
@@ -68,6 +70,9 @@ class Checkpoint:
         }
         parameters = jax.tree.leaves(split_static(job.stepper)[0])
         self._digest = hash_arrays(job.stepper.description.digest, parameters)
+        self._callbacks: str | None = NO_CALLBACKS
+        if job.stepper.description.needs_a_thread:
+            self._callbacks = callbacks_of(job.stepper.chain, job.stepper.observe)
         self._fingerprint = _fingerprint(job, key)
         self._saved_at, self._saved_clock = time.monotonic(), 0
 
@@ -87,12 +92,8 @@ class Checkpoint:
                 raise self._refusal(f"is from a run with {name} {saved}, not {value}")
         if not self._behaves_alike(arrays.pop("fingerprint")):
             raise self._refusal("is from another model, observable or parameter value")
-        if header["version"] > 1 and header.get("digest") != self._digest and not trusted:
-            raise self._refusal(
-                f"is from another model or observable: the computation differs. If only the "
-                f"machine, jregen or JAX (it was {header.get('jax')}) has changed, pass "
-                "trust_checkpoint=True, or --trust-checkpoint to the command"
-            )
+        if not trusted:
+            self._compare_computations(header)
         if header["clock"] > latest:
             raise self._refusal(f"has already taken {header['clock']} steps, more than asked for")
         if header["version"] == 1:
@@ -110,7 +111,7 @@ class Checkpoint:
         if clock == self._saved_clock or not (force or due):
             return
         header = {"format": FORMAT, "version": VERSION, "settings": self._settings, "clock": clock}
-        header |= {"digest": self._digest, "jax": jax.__version__}
+        header |= {"digest": self._digest, "callbacks": self._callbacks, "jax": jax.__version__}
         arrays = self._arrays(rounds)
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         if not layout.spans_processes or jax.process_index() == 0:
@@ -161,6 +162,23 @@ class Checkpoint:
         if not (ours and {"settings", "clock"} <= header.keys() and "fingerprint" in arrays):
             raise self._refusal("is damaged or not a checkpoint")
         return header, arrays
+
+    def _compare_computations(self, header: dict[str, Any]) -> None:
+        callbacks = header.get("callbacks"), self._callbacks
+        differs = header["version"] > 1 and header.get("digest") != self._digest
+        if differs or (None not in callbacks and callbacks[0] != callbacks[1]):
+            raise self._refusal(
+                f"is from another model or observable: the computation differs. If only the "
+                f"machine, Python, jregen or JAX (it was {header.get('jax')}) has changed, pass "
+                "trust_checkpoint=True, or --trust-checkpoint to the command"
+            )
+        if None in callbacks and self._callbacks != NO_CALLBACKS:
+            warn(
+                f"The model has a callback that cannot be compared with that of the checkpoint "
+                f"{self._path}. If it has changed, the result mixes two models: start again with "
+                "another file. If not, trust_checkpoint=True silences this.",
+                UserWarning,
+            )
 
     def _behaves_alike(self, saved: Float[np.ndarray, " n"]) -> bool:
         # Another processor may round differently, so equality would be too strict.

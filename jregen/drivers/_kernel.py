@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jregen._xla import any_replication, compiled, map_groups, namespace, tuned
+from jregen.drivers._description import Rows
 from jregen.drivers._draws import Draws
-from jregen.drivers._stepping import BLOCK, Rows, Seeds, Stepper
+from jregen.drivers._stepping import BLOCK, Seeds, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
 from jregen.methods import _running
 from jregen.methods._running import Block, Methods, RunningStatistics

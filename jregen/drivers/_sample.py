@@ -13,9 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from jregen._chain import AbstractChain, Signals, Traits
 from jregen._checks import index_array, is_traced, whole_number
 from jregen._xla import compiled, tuned, under_transformation
+from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
 from jregen.drivers._estimate import default_method, estimate_path
-from jregen.drivers._stepping import BLOCK, Rows, Stepper, suited
+from jregen.drivers._stepping import BLOCK, Stepper, suited
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._running import flatten_methods
 from jregen.methods._signals import sum_signals

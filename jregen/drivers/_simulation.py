@@ -17,10 +17,11 @@ from jregen._checks import require, whole_number
 from jregen._xla import under_transformation
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._checkpoint import Checkpoint
+from jregen.drivers._description import Observe
 from jregen.drivers._devices import all_but_one_per_process, plan, uncommitted
 from jregen.drivers._draws import Draws, find_fault
 from jregen.drivers._sample import sample
-from jregen.drivers._stepping import BLOCK, Observe, Stepper, suited
+from jregen.drivers._stepping import BLOCK, Stepper, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
 from jregen.methods._running import Methods, atom_limit
 from jregen.random import _streams as streams

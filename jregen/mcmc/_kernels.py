@@ -19,6 +19,8 @@ from jregen.weights import product
 
 Moved = tuple[PyTree, Bool[ArrayLike, ""]]  # the new position, and whether the move diverged
 
+_MOST_PLACES = 2**30
+
 # What a BlackJAX state may hold: functions of the position, and a key that `init` renews.
 _REBUILT_FIELDS = {
     "position",
@@ -91,7 +93,7 @@ class ForeignKernel(AbstractKernel):
 
     def move(self, log_density: LogDensity, position: PyTree, noise: Any) -> Moved:
         if self._is_algorithm:
-            state, *info = self.kernel.step(noise[0], self._state(position, noise[1]))
+            state, *info = self._step(noise[0], self._state(position, noise[1]))
             moved, divergent = (
                 state.position,
                 bool(info) and getattr(info[0], "is_divergent", False),
@@ -108,6 +110,17 @@ class ForeignKernel(AbstractKernel):
     def check(self, position: PyTree) -> None:
         if self._is_algorithm:
             jax.eval_shape(lambda own: self._state(own, jax.random.key(0)), position)
+
+    def _step(self, key: PRNGKeyArray, state: Any) -> Any:
+        try:
+            return self.kernel.step(key, state)
+        except (TypeError, ValueError):
+            if not hasattr(state, "random_generator_arg"):
+                raise
+        # ChEES counts its steps there, to look up a trajectory's length. A count would outlive a
+        # regeneration, and a random place in the same sequence gives the same mixture of lengths.
+        place = jax.random.randint(state.random_generator_arg, (), 0, _MOST_PLACES)
+        return self.kernel.step(key, state._replace(random_generator_arg=place))
 
     def _state(self, position: PyTree, key: PRNGKeyArray) -> Any:
         random_start = "rng_key" in inspect.signature(self.kernel.init).parameters

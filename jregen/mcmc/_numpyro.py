@@ -35,6 +35,7 @@ _CHAINS = 8
 _FEWEST_DEFAULT_DRAWS = 4096
 _SHORTEST_WARMUP = 500
 _START_RADIUS = 2.0
+_SEEDS = 16
 _SMALL_MODEL = 200  # numbers at all sites: up to this, the pilot is compiled without optimising
 
 
@@ -106,11 +107,11 @@ class _Posterior:
         except ImportError as error:
             raise ImportError("from_numpyro needs NumPyro: pip install numpyro.") from error
 
-        def seeded() -> Any:
-            return handlers.seed(model, rng_seed=0)()
+        def seeded(seed: Any = 0) -> Any:
+            return handlers.seed(model, rng_seed=seed)()
 
-        def log_density(vector: Vector) -> Float[Array, ""]:
-            return -potential_energy(seeded, (), {}, self.layout.unflatten(vector))
+        def log_density(vector: Vector, seed: Any = 0) -> Float[Array, ""]:
+            return -potential_energy(seeded, (seed,), {}, self.layout.unflatten(vector))
 
         def constrained(vector: Vector) -> dict[str, Array]:
             free = self.layout.unflatten(vector)
@@ -122,9 +123,25 @@ class _Posterior:
         self.numbers = sum(math.prod(value.shape) for value in values)
         # Under jit the model's Python runs once, however often the drivers trace a step.
         self._log_density, self.constrained = jax.jit(log_density), jax.jit(constrained)
+        _require_no_hidden_draws(self._log_density, self.layout.size)
 
     def __call__(self, vector: Vector) -> Float[Array, ""]:
         return self._log_density(vector)
+
+
+def _require_no_hidden_draws(log_density: Callable[..., Array], size: int) -> None:
+    """Refuse a log density that depends on its seed. NumPyro's `scan` hides its plates."""
+    point = np.linspace(0.1, 0.9, size)
+    if "random_bits" not in str(jax.make_jaxpr(log_density)(point)):
+        return
+    keys = jax.random.split(jax.random.key(0), _SEEDS)
+    found = np.asarray(jax.lax.map(lambda key: log_density(point, key), keys))
+    require(
+        np.allclose(found, found[0], rtol=100 * np.finfo(found.dtype).eps, atol=0, equal_nan=True),
+        "The model's log density is random: a plate inside scan subsamples, or it draws from "
+        "numpyro.prng_key(). One such draw would be frozen, which NUTS cannot correct. Use all the "
+        "data, and make every other draw a sample site.",
+    )
 
 
 def _sites(model: Callable[[], Any]) -> tuple[dict[str, Array], list[Array]]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import is_traced, require
+from jregen._checks import explaining_tracer_errors, is_traced, require
 from jregen.mcmc._positions import Layout
 
 LogDensity = Callable[[Any], Float[ArrayLike, ""]]
@@ -62,7 +62,8 @@ class State(NamedTuple):
 def evaluate(log_density: LogDensity, position: PyTree) -> Float[Array, ""]:
     """The log density, with −inf for any result that is not finite, so that it is rejected."""
     try:
-        returned = log_density(position)
+        with explaining_tracer_errors():
+            returned = log_density(position)
         require(returned is not None, "A log density must return a number, but returned None.")
     except Exception as error:
         if _is_numpyro_model(log_density, error):

@@ -75,7 +75,10 @@ _MESSAGES = {
     Status.OK: "Nothing is known to be wrong.",
     Status.BAD_PARAMETERS: "A parameter of the model or the method is out of its range.",
     Status.BAD_VALUES: "A value is NaN or infinite. Fix the observable; do not drop the draw.",
-    Status.BAD_WEIGHTS: "A weight is NaN or outside [0, 1]. Weights are chances of regeneration.",
+    Status.BAD_WEIGHTS: (
+        "A weight is NaN or outside [0, 1]. Weights are chances of regeneration. They may be "
+        "swapped: a step returns (state, weight), and estimate takes (values, weights)."
+    ),
     Status.BAD_ATOMS: "An atom is out of range. Atoms are whole numbers from 0 to their count − 1.",
     Status.BAD_DURATIONS: "Durations must be finite, not negative, and not all zero.",
     Status.CLOSE_WEIGHTS: (

@@ -11,8 +11,9 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain
 from jregen._checks import require, whole_number
+from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
-from jregen.drivers._stepping import Observe, suited
+from jregen.drivers._stepping import suited
 from jregen.methods._running import AbstractMethod
 from jregen.results._estimate import Estimate
 from jregen.studies._experiment import Experiment, grid

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jregen._checks import require
 from jregen._files import replacing
 from jregen._xla import map_groups, tuned
+from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, all_but_one_per_process, uncommitted
 from jregen.drivers._sample import sample
-from jregen.drivers._stepping import NEEDS_A_THREAD
 from jregen.studies._experiment import Experiment
 
 FORMAT = 1

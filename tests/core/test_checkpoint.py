@@ -1,5 +1,6 @@
 """A run that is stopped at any moment resumes to the result of an unbroken one."""
 
+import functools
 import json
 import os
 import pathlib
@@ -123,6 +124,67 @@ def test_a_model_that_differs_only_in_rare_states_is_refused_unless_trusted(
     with pytest.raises(ValueError, match=r"computation differs.*trust_checkpoint=True"):
         jregen.simulate(steps=200, **rest | second)
     assert_same(jregen.simulate(steps=200, trust_checkpoint=True, **rest | second), saved)
+
+
+CUT = 3.0
+
+
+def above_the_cut(x):
+    return np.asarray(x > CUT, float)
+
+
+def above(level):
+    return lambda x: np.asarray(x > level, float)
+
+
+class Above:
+    def __call__(self, x):
+        return above(3.0)(x)
+
+
+def with_callback(callback, path, steps=200, **settings):
+    def observe(x):
+        return jax.pure_callback(callback, x, x, vmap_method="expand_dims")
+
+    model = models.Independent(0.5)
+    return jregen.simulate(
+        model, key=KEY, steps=steps, observe=observe, checkpoint=path, **settings
+    )
+
+
+@short_paths
+@pytest.mark.filterwarnings("error:The model has a callback")
+@pytest.mark.parametrize(
+    "make",
+    [
+        above,
+        lambda level: above(np.array(level)),
+        lambda level: lambda x, level=level: above(level)(x),
+        lambda level: functools.partial(lambda x, cut: above(cut)(x), cut=level),
+        lambda level: (lambda x: 1.0 * (x > 3)) if level == 3 else lambda x: 1.0 * (x > 3.5),
+        lambda level: globals().update(CUT=level) or above_the_cut,
+    ],
+    ids=["closure", "array", "default", "partial", "literal", "global"],
+)
+def test_another_callback_is_refused_and_the_same_one_is_not(make, tmp_path):
+    saved = with_callback(make(3.0), tmp_path / "run")
+    with pytest.raises(ValueError, match="computation differs"):
+        with_callback(make(3.5), tmp_path / "run")
+    assert_same(with_callback(make(3.0), tmp_path / "run"), saved)
+
+
+@short_paths
+def test_a_callback_that_cannot_be_compared_resumes_with_a_warning(tmp_path):
+    with_callback(Above(), tmp_path / "object")
+    with_callback(above(3.0), tmp_path / "old")
+    edited(tmp_path / "old", lambda header, arrays: header.pop("callbacks"))
+    for callback, name in ((Above(), "object"), (above(3.0), "old")):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "The model has a callback")
+            with_callback(callback, tmp_path / name, trust_checkpoint=True)
+        with pytest.warns(UserWarning, match="callback that cannot be compared"):
+            resumed = with_callback(callback, tmp_path / name, 3000)
+        assert_same(resumed, with_callback(callback, None, 3000))
 
 
 @short_paths

@@ -6,6 +6,7 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from blackjax.mcmc import coupled_hmc
 
@@ -75,6 +76,13 @@ def assert_invariant(algorithm, chains=4000):
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_a_supported_algorithm_keeps_the_exact_moments(name):
     assert_invariant(SUPPORTED[name](getattr(blackjax, name)))
+
+
+def test_the_parameters_that_chees_adapts_keep_the_exact_moments():
+    starts = np.random.default_rng(1).normal(size=(16, 2)) * np.sqrt(VARIANCES)
+    adaptation = blackjax.chees_adaptation(target, num_chains=16)
+    parameters = adaptation.run(KEY, starts, 0.5, optax.adam(0.1), 100)[0].parameters
+    assert_invariant(blackjax.dynamic_hmc(target, **parameters))
 
 
 def test_the_check_of_moments_fails_a_rebuilt_momentum():

@@ -3,15 +3,18 @@
 import logging
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from core.oracles import assert_covers
+from numpyro.contrib.control_flow import scan
 from sampler_coverage import EFFECTS, ERRORS, SCHOOL_MEANS
 
 import jregen
 from jregen import mcmc
+from jregen.mcmc._numpyro import _Posterior
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -65,6 +68,29 @@ def subsampled():
         numpyro.sample("x", dist.Normal())
 
 
+def in_scan(subsample_size, scale=1.0):
+    rows = jnp.asarray(np.random.default_rng(0).normal(size=(3, 20)))
+    mean = numpyro.sample("mean", dist.Normal())
+
+    def one(carry, row):
+        with numpyro.plate("rows", 20, subsample_size) as kept, numpyro.handlers.scale(scale=scale):
+            numpyro.sample("y", dist.Normal(mean), obs=row[kept])
+        return carry, None
+
+    scan(one, 0.0, rows)
+
+
+def noisy():
+    numpyro.sample("x", dist.Normal(jax.random.normal(numpyro.prng_key())))
+
+
+def test_a_plate_inside_scan_may_be_scaled_if_it_has_all_the_data():
+    total = np.random.default_rng(0).normal(size=60).sum()
+    posterior = _Posterior(lambda: in_scan(None, scale=4.0))
+    gain = posterior(np.ones(1)) - posterior(np.zeros(1))
+    assert gain == pytest.approx(4 * (total - 30) - 1 / 2)
+
+
 def observed(value):
     numpyro.sample("x", dist.Normal(), obs=value)
 
@@ -74,6 +100,9 @@ def observed(value):
     [
         (lambda: mcmc.from_numpyro(discrete, key=KEY), "'coin' is discrete"),
         (lambda: mcmc.from_numpyro(subsampled, key=KEY), "'rows' subsamples"),
+        (lambda: mcmc.from_numpyro(in_scan, 5, key=KEY), "inside scan subsamples"),
+        (lambda: mcmc.from_numpyro(in_scan, 19, key=KEY), "inside scan subsamples"),
+        (lambda: mcmc.from_numpyro(noisy, key=KEY), "prng_key"),
         (lambda: mcmc.from_numpyro(observed, 1.0, key=KEY), "no latent"),
         (lambda: mcmc.from_numpyro(discrete, key=KEY, target_accept_prob=95), "between 0 and 1"),
         (lambda: mcmc.from_numpyro(schools, ERRORS, key=KEY, pilot_draws=5), "at least 100"),

@@ -1,0 +1,140 @@
+"""Telling two traced models apart: by their operations, their numbers and their callbacks."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jregen._checks import is_key, is_traced
+
+NO_CALLBACKS = ""
+
+_PLAIN = bool | int | float | complex | str | bytes | np.dtype | slice | types.EllipsisType | None
+
+
+class _IncomparableError(Exception):
+    """A callback uses an object whose state cannot be read, or may change as it runs."""
+
+
+def hash_arrays(text: str, arrays: Iterable[Any]) -> str:
+    """A digest of some text and of the bits of the arrays that are not traced."""
+    digest = hashlib.sha256(text.encode())
+    for array in (x for x in arrays if not is_traced(x)):
+        with contextlib.suppress(AttributeError):
+            array = jax.random.key_data(array) if is_key(array) else array
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()
+
+
+def computation_digest(text: str, jaxpr: Any) -> str:
+    """Of a jaxpr's text and of its numbers, which the text leaves out or rounds."""
+    return hash_arrays(text, _constants(jaxpr))
+
+
+def operations_digest(jaxpr: Any) -> str:
+    """The same without names and objects, which two traces of one function need not share."""
+    operations = [
+        (equation.primitive.name, [x for x in equation.params.values() if _is_whole(x)])
+        for equation in _equations(jaxpr)
+    ]
+    return computation_digest(repr(operations), jaxpr)
+
+
+def callbacks_digest(jaxpr: Any) -> str | None:
+    """Of the code of a jaxpr's callbacks and of all that it names; `None` if that cannot be had."""
+    names = ("pure_callback", "io_callback")
+    callbacks = [x.params.get("callback") for x in _equations(jaxpr) if x.primitive.name in names]
+    functions = tuple(getattr(callback, "callback_func", object()) for callback in callbacks)
+    try:
+        return hash_arrays(repr(_spelled(functions, ())), []) if functions else NO_CALLBACKS
+    except (_IncomparableError, ValueError):  # The latter is for a closure's unset variable.
+        return None
+
+
+def _jaxprs(node: Any) -> Iterator[Any]:
+    """The jaxprs in a parameter of an equation."""
+    if isinstance(node, tuple | list):
+        for part in node:
+            yield from _jaxprs(part)
+    elif hasattr(node, "eqns"):
+        yield node
+
+
+def _equations(node: Any) -> Iterator[Any]:
+    for jaxpr in _jaxprs(node):
+        for equation in jaxpr.eqns:
+            yield equation
+            yield from _equations(list(equation.params.values()))
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    for jaxpr in _jaxprs(node):
+        yield from getattr(jaxpr, "consts", ())
+        for equation in jaxpr.eqns:
+            yield from (x.val for x in equation.invars if hasattr(x, "val"))
+            yield from _constants(list(equation.params.values()))
+
+
+def _is_whole(parameter: Any) -> bool:
+    if type(parameter) is tuple:
+        return all(map(_is_whole, parameter))
+    return isinstance(parameter, int | np.integer)
+
+
+def _spelled(thing: Any, callers: tuple) -> Any:
+    """A value as plain data. Code from an installed library is known by its name."""
+    if isinstance(thing, _PLAIN):
+        return thing
+    if isinstance(thing, np.ndarray | np.generic | jax.Array) and thing.dtype != object:
+        return hash_arrays(f"{thing.dtype}{thing.shape}", [thing])
+    if isinstance(thing, tuple):
+        return [_spelled(part, callers) for part in thing]
+    if isinstance(thing, frozenset):
+        return sorted(repr(_spelled(part, callers)) for part in thing)
+    if isinstance(thing, functools.partial):
+        return _spelled((thing.func, thing.args, tuple(thing.keywords.items())), callers)
+    if inspect.iscode(thing):
+        return _spelled((thing.co_code, thing.co_consts, thing.co_names), callers)
+    if inspect.isfunction(thing):
+        return thing.__name__ if thing in callers else _spelled(_parts(thing), (*callers, thing))
+    if isinstance(thing, np.ufunc) or _is_installed(thing):
+        return thing.__name__
+    raise _IncomparableError
+
+
+def _parts(function: types.FunctionType) -> tuple:
+    code, closure = function.__code__, tuple(x.cell_contents for x in function.__closure__ or ())
+    if _is_in_a_library(code.co_filename):
+        return function.__qualname__, closure
+    named = tuple(function.__globals__[x] for x in _names(code) if x in function.__globals__)
+    return code, closure, named, function.__defaults__, *(function.__kwdefaults__ or {}).items()
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _names(inner)
+
+
+def _is_installed(thing: Any) -> bool:
+    """Whether it is a module or a class of a library, or a compiled function of such a module."""
+    if inspect.isclass(thing):
+        thing = sys.modules.get(thing.__module__)
+    elif inspect.isbuiltin(thing):
+        thing = thing.__self__
+    if not inspect.ismodule(thing):
+        return False
+    file = getattr(thing, "__file__", None) or ""
+    return thing.__name__ in sys.stdlib_module_names or _is_in_a_library(file)
+
+
+def _is_in_a_library(file: str) -> bool:
+    return file.startswith(tuple(sysconfig.get_path(x) for x in ("stdlib", "purelib", "platlib")))
