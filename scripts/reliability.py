@@ -1,20 +1,20 @@
 """How often the 95% interval covers, how often sound runs raise an alarm, and bad ones do not.
 
 Every share is over all runs, reliable or not. Sound chains are burnt in for 2,000 steps.
+The pools of the second table are in benchmarks/_pools.py, and need ArviZ, BlackJAX and NumPyro.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 from _figure import Options, Rows, make_parser, parse, progress, publish
 from _replications import markdown
+from benchmarks import _pools as pools
 
 import jregen
 from jregen import Status, models
@@ -22,6 +22,8 @@ from jregen.studies import Study
 
 ALARMS = [Status.WRONG_WEIGHTS, Status.BAD_START, Status.ONE_EXCURSION]
 ALARMS += [Status.LONG_MEMORY, Status.HEAVY_TAIL, Status.CHAINS_DISAGREE]
+ALARMS += [Status.DRIFT, Status.SHARED_RANDOMNESS]
+POOL_KINDS = ("unconverged", "converged", "slow", "short")
 _GROUP = 500
 
 
@@ -116,19 +118,13 @@ def faulty() -> Iterator[Case]:
     yield Case("faulty", "eight chains, one in another mode", quick, 1000, math.nan, one_stuck, 8)
 
 
-@eqx.filter_jit
-def sample(model: Any, key: jax.Array, steps: int, chains: Any) -> jregen.Path:
-    one = functools.partial(jregen.sample, model, key=key, steps=steps, burn_in=2000)
-    return jax.vmap(lambda chain: one(chain=chain))(chains)
-
-
 def judge(case: Case, key: jax.Array, runs: int) -> dict[str, Any]:
     method = jregen.Derandomized(lag=case.model.traits().lag)
     estimate = jax.jit(jax.vmap(case.estimate or (lambda path: path.estimate(method))))
     parts, size = [], min(runs, _GROUP)
     for first in range(0, runs, size):
         chains = np.arange(first * case.chains, (first + size) * case.chains)
-        paths = sample(case.model, key, case.steps, chains)
+        paths = pools.paths_of(case.model, key, chains, case.steps, burn_in=2000)
         if case.chains > 1:
             paths = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), paths)
         parts.append(estimate(paths))
@@ -147,21 +143,50 @@ def judge(case: Case, key: jax.Array, runs: int) -> dict[str, Any]:
 
 
 def measure(options: Options) -> dict[str, Rows]:
-    rows, cases = [], list(enumerate([*skewed(), *sound(), *faulty()]))
+    rows = []
+    cases: list[Any] = list(enumerate([*skewed(), *sound(), *faulty(), *pools.cases()]))
     for index, case in progress([x for x in cases if options.only in x[1].name], "chains"):
         key = jax.random.fold_in(jax.random.key(options.seed), index)
         runs = options.runs if case.kind in ("skewed", "symmetric") else -(-options.runs // 4)
-        rows.append(
-            {"kind": case.kind, "chain": case.name, "steps": case.steps} | judge(case, key, runs)
-        )
+        found = judge(case, key, runs) if isinstance(case, Case) else pools.judge(case, key, runs)
+        rows.append({"kind": case.kind, "chain": case.name, "steps": case.steps} | found)
     return {"reliability": rows}
 
 
-def tabulate(table: Study) -> str:
-    def percent(share: float) -> str:
-        return "" if math.isnan(share) else f"{100 * share:.1f}"
+def percent(share: float) -> str:
+    return "" if math.isnan(share) else f"{100 * share:.1f}"
 
-    columns = {
+
+def tabulate(table: Study) -> str:
+    """The table of single chains, and then that of pools."""
+    kinds = dict(table.groups("kind"))
+    pooled = [kinds.pop(kind) for kind in POOL_KINDS if kind in kinds]
+    tables = [[*map(chain_columns, kinds.values())], [*map(pool_columns, pooled)]]
+    return "\n".join(
+        markdown(list(parts[0]), [row for x in parts for row in zip(*x.values(), strict=True)])
+        for parts in tables
+        if parts
+    )
+
+
+def pool_columns(table: Study) -> dict[str, Any]:
+    sizes = zip(table["chains"], table["steps"], strict=True)
+    return {
+        "Kind": table["kind"],
+        "Pool": table["chain"],
+        "Chains × steps": [f"{chains:,.0f} × {steps:,}" for chains, steps in sizes],
+        "Runs": [f"{runs:,}" for runs in table["runs"]],
+        "Covers, %": map(percent, table["coverage"]),
+        "Disagree, drift or share, %": map(percent, table["alarms"]),
+        "Not reliable as a pool, %": map(percent, table["unreliable"]),
+        "Not reliable in `summary`, %": map(percent, table["unreliable_in_summary"]),
+        "ArviZ: R-hat > 1.01, %": map(percent, table["arviz_rhat"]),
+        "That, or an ESS under 100 a chain, %": map(percent, table["arviz_rhat_or_ess"]),
+    }
+
+
+def chain_columns(table: Study) -> dict[str, Any]:
+    return {
         "Kind": table["kind"],
         "Chain": table["chain"],
         "Steps": [f"{steps:,}" for steps in table["steps"]],
@@ -172,7 +197,6 @@ def tabulate(table: Study) -> str:
         "Alarms, %": map(percent, table["alarms"]),
         "Not reliable, %": map(percent, table["unreliable"]),
     }
-    return markdown(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def main(argv: list[str] | None = None) -> None:

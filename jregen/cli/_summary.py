@@ -11,7 +11,7 @@ import jregen
 from jregen.cli._report import Record, Report, Section, counted, short
 from jregen.cli._terminal import with_flags
 from jregen.io._source import listed
-from jregen.results._table import MOST_ROWS, legend, shown_rows
+from jregen.results._table import MOST_ROWS, SPREAD, legend, shown_rows
 
 
 def summarize(
@@ -41,9 +41,10 @@ def summarize(
         line += f"; time {short(time)}, and σ² is per unit of time"
     flagged = not all(record["reliable"] for record in records)
     lines = [title, line, *(_reasons(records) if data["method"] == "auto" else [])]
+    lines.append(legend("mean", level, _spread(records)))
     return Report(
         {**data, "level": level, **totals, "reliable": not flagged, "estimates": records},
-        [Section(lines, *_table(records, level, data["chains"]))],
+        [Section(lines, *_table(records, data["chains"]))],
         records,
         functools.partial(_draw, records, level),
         warnings=_warnings(records, stored),
@@ -82,7 +83,11 @@ def _reasons(records: list[Record]) -> list[str]:
     ]
 
 
-def _table(records: list[Record], level: float, chains: int) -> tuple[list[list[str]], list[str]]:
+def _spread(records: list[Record]) -> list[str]:
+    return [key for key in SPREAD if key in records[0]]
+
+
+def _table(records: list[Record], chains: int) -> tuple[list[list[str]], list[str]]:
     """The headings and rows, and the lines to go below them."""
     statuses = np.array([jregen.Status[record["status"].upper()] for record in records])
     rows, rest = shown_rows(statuses, MOST_ROWS)
@@ -91,11 +96,10 @@ def _table(records: list[Record], level: float, chains: int) -> tuple[list[list[
     def to_error(key: str, error: str = "mcse", finer: int = 1) -> list[str]:
         return [_to_error(record[key], record[error] / finer) for record in shown]
 
-    quantiles = [key for key in ("q5", "q95") if key in records[0]]
     columns = {"": [record["name"] for record in shown], "mean": to_error("mean")}
-    columns |= {key: to_error(key, "sd", finer=10) for key in ("sd", *quantiles)}
     columns |= {"mean low": to_error("low"), "mean high": to_error("high")}
     columns["mcse"] = to_error("mcse")
+    columns |= {key: to_error(key, "sd", finer=10) for key in _spread(records)}
     columns["σ²"] = [short(record["tavc"]) for record in shown]
     columns["ESS"] = [short(record["ess"], 4) for record in shown]
     if chains > 1:
@@ -107,7 +111,7 @@ def _table(records: list[Record], level: float, chains: int) -> tuple[list[list[
         columns["status"] = [record["status"].replace("_", " ") for record in shown]
     below = [f"{rest.replace('_', ' ')} --csv and --json have them all."] if rest else []
     table = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    return table, [*below, legend("mean", level, ["sd", *quantiles])]
+    return table, below
 
 
 def _to_error(value: float, error: float) -> str:

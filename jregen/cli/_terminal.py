@@ -17,7 +17,6 @@ _FLAGS = {
     "whole_cycles=True": "--whole-cycles",
     "an? burn_in": "--burn-in",
     "max_steps": "--max-steps",
-    "max_rhat": "--max-rhat",
     r" For draws that are warm already, pass stationary=True\.": "",
     "`lag`": "the lag",
 }
@@ -25,6 +24,7 @@ _FLAGS = {
 _STORED_FLAGS = {
     "Simulate with whole_cycles=True, a burn_in, or": "Drop their starts with --skip, or use",
     "stationary=True": "--stationary",
+    "max_rhat": "--max-rhat",
     "a burn_in, or a longer one": "--skip",
     "an? burn_in": "--skip",
     "`lag`": "--lag",

@@ -189,8 +189,9 @@ _MESSAGES = {
         "no steady state at all, as with an overloaded queue."
     ),
     Status.SHARED_RANDOMNESS: (
-        "The chains rise and fall together, so they seem to share their random numbers, and the "
-        "error bar is too small. Give each chain a seed or key of its own, and pool it only once."
+        "The chains rise and fall together. Unless the model itself follows the clock, they share "
+        "their random numbers, and the error bar is too small. Give each chain a seed or key of "
+        "its own, and pool it only once."
     ),
     Status.HIGH_RHAT: (
         "The chains are not shown to have mixed: R-hat is above max_rhat. Run longer, or "

@@ -23,7 +23,7 @@ _MOST_CHAIN_ROWS = 12
 _FORMATS = {"tavc": ".5g", "mcse": ".3g", "ess": ".6g", "split_rhat": ".3f", "probability": "g"}
 _FORMATS["sd"] = ".4g"
 _UNSHOWN = ("dof", "variance", "rhat")
-_SPREAD = ("sd", "q5", "q95")
+SPREAD = ("sd", "q5", "q95")
 
 
 def variables_of(tree: PyTree, leading: int = 0) -> Variables | None:
@@ -167,9 +167,9 @@ class AbstractTable(AbstractResult):
     def _printed(self) -> tuple[list[list[str]], list[str]]:
         """A header and the rows, and the lines to go below them."""
         table, chains, names = self._table(), self._chain_shape(), self._names()
-        centre, spread = next(iter(table)), [key for key in _SPREAD if key in table]
-        others = [key for key in table if key not in (centre, *_SPREAD, *_UNSHOWN, "status")]
-        keys = [centre, *spread, *others, "status"]
+        centre, spread = next(iter(table)), [key for key in SPREAD if key in table]
+        first = [centre, "low", "high", *spread]
+        keys = [*first, *(x for x in table if x not in (*first, *_UNSHOWN, "status")), "status"]
         headings = {"low": f"{centre} low", "high": f"{centre} high", "split_rhat": "R-hat"}
 
         def cell(key: str, row: int) -> str:

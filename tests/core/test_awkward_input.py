@@ -187,7 +187,8 @@ def test_float32_keeps_a_tiny_weight_over_millions_of_draws():
 def test_float64_input_is_never_narrowed_silently():
     with jax.enable_x64(False):
         result = jregen.estimate(VALUES + 1e9, WEIGHTS)
-        assert result.tavc.dtype == jregen.pool([result, result]).tavc.dtype == np.float64
+        both = jregen.pool([result, jregen.estimate(VALUES[::-1] + 1e9, WEIGHTS)])
+        assert result.tavc.dtype == both.tavc.dtype == np.float64
         with pytest.warns(UserWarning, match="rounded from float64"):
             jax.eval_shape(lambda weights: jregen.estimate(VALUES, weights), WEIGHTS)
     np.testing.assert_allclose(result.tavc, plain_scan(VALUES, WEIGHTS), 1e-6)

@@ -1,6 +1,7 @@
 """The public surface of whichever jregen is imported, as plain data.
 
-`data/surface.json` is this file's output at commit 9a9fb01. Never regenerate it.
+`data/surface.json` is this file's output at commit 9a9fb01, and `surface-COMMIT.json` that of a
+later release. Never regenerate them.
 """
 
 import argparse

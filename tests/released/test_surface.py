@@ -3,12 +3,18 @@
 import json
 import pathlib
 
+import pytest
 from released import surface
 
 import jregen
 
-RELEASED = json.loads((pathlib.Path(__file__).parent / "data" / "surface.json").read_text())
+FILES = sorted((pathlib.Path(__file__).parent / "data").glob("surface*.json"))
 OPTIONAL = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+
+@pytest.fixture(params=FILES, ids=lambda file: file.stem)
+def released(request):
+    return json.loads(request.param.read_text())
 
 
 def breaks(old, new):
@@ -23,10 +29,10 @@ def breaks(old, new):
     yield from (x for x, (_, kind, default) in now.items() if not (default or kind in OPTIONAL))
 
 
-def test_every_name_keeps_its_arguments():
+def test_every_name_keeps_its_arguments(released):
     now = surface.names()
-    assert [name for name in RELEASED["names"] if name not in now] == []
-    calls = {name: old for name, old in RELEASED["names"].items() if old is not None}
+    assert [name for name in released["names"] if name not in now] == []
+    calls = {name: old for name, old in released["names"].items() if old is not None}
     broken = {name: list(breaks(old, now[name])) for name, old in calls.items()}
     assert {name: found for name, found in broken.items() if found} == {}
 
@@ -41,13 +47,13 @@ def test_a_changed_signature_is_noticed():
         assert list(breaks(old, signature(text))), text
 
 
-def test_every_status_keeps_its_number():
-    assert {name: jregen.Status[name] for name in RELEASED["statuses"]} == RELEASED["statuses"]
+def test_every_status_keeps_its_number(released):
+    assert {name: jregen.Status[name] for name in released["statuses"]} == released["statuses"]
 
 
-def test_every_flag_keeps_its_meaning():
+def test_every_flag_keeps_its_meaning(released):
     now = surface.flags()
-    for flag, old in RELEASED["flags"].items():
+    for flag, old in released["flags"].items():
         new = now[flag]
         assert new["takes_value"] == old["takes_value"], flag
         assert new["required"] <= old["required"], flag
