@@ -197,7 +197,9 @@ def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alar
 
 
 HALVES_SCORE = 3.09
-MOST_FEW_CHAINS = 15  # More may be short, so that their eighths are dependent.
+MOST_FEW_CHAINS = 15
+MANY_CHAINS_RATIO = 4  # Many would else detect a faint memory, and the dependence of the eighths.
+MEMORIES_PER_EIGHTH = 5
 FEWEST_EIGHTHS_PER_HALF = 3
 LEAST_ROUNDINGS = 64
 
@@ -205,17 +207,24 @@ LEAST_ROUNDINGS = 64
 def halves_differ(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
     """`CHAINS_DISAGREE` too. An F test at 1e-3: half chains differ more than their eighths do.
 
-    It divides by nothing that a shifted chain can inflate.
+    It uses nothing that a shifted chain can inflate. Many chains may be too short for it, so they
+    count only if the spread within their halves shows that they are long.
     """
     between = parts.between_halves / (parts.halves - 1)
     within = parts.within_halves / (parts.eighths - parts.halves)
     score = f_score(between / within, parts.halves - 1, parts.eighths - parts.halves)
-    return (score > HALVES_SCORE) & _has_eighths(parts, chains) & _beyond_rounding(between, parts)
+    variance_in_a_half = parts.variance - parts.between_halves / parts.time
+    are_long = parts.time / parts.eighths * variance_in_a_half > MEMORIES_PER_EIGHTH * within
+    counts = (chains.number <= MOST_FEW_CHAINS) | (
+        are_long & (between > MANY_CHAINS_RATIO * within)
+    )
+    applies = _has_eighths(parts, chains) & _beyond_rounding(between, parts)
+    return (score > HALVES_SCORE) & counts & applies
 
 
 def _has_eighths(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
-    few = (parts.chains > 1) & (chains.number <= MOST_FEW_CHAINS) & ~chains.whole_cycles
-    return few & (parts.eighths >= FEWEST_EIGHTHS_PER_HALF * parts.halves)
+    enough = parts.eighths >= FEWEST_EIGHTHS_PER_HALF * parts.halves
+    return enough & (parts.chains > 1) & ~chains.whole_cycles
 
 
 def _beyond_rounding(mean_square: Columns, parts: PartEvidence) -> Alarm:
@@ -239,7 +248,7 @@ def drift(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
     by_chains = namespace(parts).fmax(parts.drift_variance, LEAST_DRIFT_VARIANCE * by_eighths)
     in_any = t_score(square / by_chains, parts.chains - 1) > DRIFT_SCORE
     in_few = t_score(square / by_eighths, within_dof) > FEW_CHAINS_DRIFT_SCORE
-    found = in_any | (in_few & _has_eighths(parts, chains))
+    found = in_any | (in_few & (chains.number <= MOST_FEW_CHAINS) & _has_eighths(parts, chains))
     applies = (parts.chains > 1) & ~chains.whole_cycles
     return found & applies & _beyond_rounding(square / parts.time, parts)
 
@@ -252,7 +261,8 @@ def drift_is_large(parts: PartEvidence) -> Alarm:
     return (2 * parts.drift / parts.time) ** 2 > LARGE_DRIFT**2 * parts.variance
 
 
-SHARED_INFLATION = 1.2  # of the variance, with all 63 differences
+SHARED_INFLATION = 1.2  # of the variance; with fewer differences it is noisier, and allowed more
+ALL_DIFFERENCES = 63
 SHARED_CORRELATION = 0.8
 FEWEST_CHANGES_TO_COMPARE = 15
 SPARE_CHANGES = 10
@@ -267,7 +277,8 @@ def shared_randomness(alike: Likeness) -> Alarm:
     xp = namespace(alike)
     inflation = alike.resultant * alike.resultant / alike.chains - 1
     near_copies = inflation > SHARED_CORRELATION * (alike.chains - 1)
-    correlated = inflation > SHARED_INFLATION * xp.sqrt(63 * alike.chains / alike.changes)
+    differences = alike.changes / alike.chains
+    correlated = inflation > SHARED_INFLATION * xp.sqrt(ALL_DIFFERENCES / differences)
     return alike.copies | ((alike.chains > 1) & (near_copies | (correlated & ~alike.is_seeded)))
 
 

@@ -87,6 +87,10 @@ FAULTS = {
     "opposite ramps": (lambda: ar(0.5) + SIDES * TIME / 500, (Status.CHAINS_DISAGREE,)),
     "moved by 0.3": (lambda: ar(0) + 0.3 * FIRST, (Status.CHAINS_DISAGREE,)),
     "moved by 0.7": (lambda: ar(0) + 0.7 * FIRST, (Status.CHAINS_DISAGREE,)),
+    "one of 16 moved": (
+        lambda: ar(0, 16) + np.eye(16)[0, :, None, None],
+        (Status.CHAINS_DISAGREE,),
+    ),
     "copies": (lambda: ar(0.9)[[0, 0, 0, 0]], (Status.SHARED_RANDOMNESS,)),
     "one seed": (lambda: ar(0.9)[0] + 5 * SIDES * 0.98**TIME, (Status.SHARED_RANDOMNESS,)),
     "half the noise shared": (lambda: ar(0.5) + 1.5 * ar(0.5, 1), (Status.SHARED_RANDOMNESS,)),
@@ -117,6 +121,7 @@ SOUND = {
     "antithetic": lambda: ar(-0.9),
     "two chains of a rare event": lambda: ar(0, 2) > 2.2,
     "twenty": lambda: ar(0.9, 20),
+    "twenty with a faint memory": lambda: ar(0, 21)[1:] + 0.02 * ar(0.99, 20),
     "unequal lengths": lambda: [x[:n] for x, n in zip(ar(0.5), (1024, 900, 513, 400), strict=True)],
 }
 
