@@ -2,6 +2,7 @@
 
 Every share is over all runs, reliable or not. Sound chains are burnt in for 2,000 steps.
 The pools of the second table are in benchmarks/_pools.py, and need ArviZ, BlackJAX and NumPyro.
+It takes about an hour, much of it in NUTS.
 """
 
 import math
@@ -142,15 +143,20 @@ def judge(case: Case, key: jax.Array, runs: int) -> dict[str, Any]:
         }
 
 
-def measure(options: Options) -> dict[str, Rows]:
-    rows = []
-    cases: list[Any] = list(enumerate([*skewed(), *sound(), *faulty(), *pools.cases()]))
-    for index, case in progress([x for x in cases if options.only in x[1].name], "chains"):
-        key = jax.random.fold_in(jax.random.key(options.seed), index)
+def row_of(index: int, case: Any, options: Options) -> dict[str, Any]:
+    key = jax.random.fold_in(jax.random.key(options.seed), index)
+    if isinstance(case, Case):
         runs = options.runs if case.kind in ("skewed", "symmetric") else -(-options.runs // 4)
-        found = judge(case, key, runs) if isinstance(case, Case) else pools.judge(case, key, runs)
-        rows.append({"kind": case.kind, "chain": case.name, "steps": case.steps} | found)
-    return {"reliability": rows}
+        found = judge(case, key, runs)
+    else:
+        found = pools.judge(case, key, -(-options.runs // 8))
+    return {"kind": case.kind, "chain": case.name, "steps": case.steps} | found
+
+
+def measure(options: Options) -> dict[str, Rows]:
+    cases = enumerate([*skewed(), *sound(), *faulty(), *pools.cases()])
+    chosen = progress([(i, case) for i, case in cases if options.only in case.name], "chains")
+    return {"reliability": [row_of(index, case, options) for index, case in chosen]}
 
 
 def percent(share: float) -> str:

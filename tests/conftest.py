@@ -32,8 +32,8 @@ def quick(tmp_path):
     """Run a figure script with `--quick`, and give the table that it wrote under this name."""
     from _figure import read_table
 
-    def run(script, name=None):
-        script.main(["--quick", "--out", str(tmp_path)])
+    def run(script, name=None, flags=()):
+        script.main(["--quick", "--out", str(tmp_path), *flags])
         return read_table(tmp_path / f"{name or script.__name__}.csv")
 
     return run

@@ -23,6 +23,8 @@ Runs = Float[np.ndarray, "run chain draw"]
 _POOL_CHECKS = (Status.CHAINS_DISAGREE, Status.DRIFT, Status.SHARED_RANDOMNESS)
 _MOST_DRAWS = 10**8  # in all the runs of one row
 _DRAWS_AT_ONCE = 10**7
+_CHAINS_AT_ONCE = 30_000  # since each is made with a burn-in, however short it is
+_MOST_NUTS_RUNS = 500  # which take minutes
 _ARVIZ_RHAT, _ARVIZ_ESS_PER_CHAIN = 1.01, 100
 
 
@@ -137,7 +139,8 @@ def cases() -> Iterator[Stored | Live]:
 
 def judge(case: Stored | Live, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     size = case.chains * case.steps
-    runs, group = min(runs, _MOST_DRAWS // size), _DRAWS_AT_ONCE // size
+    runs = min(runs, _MOST_NUTS_RUNS if case.name.startswith("NUTS") else _MOST_DRAWS // size)
+    group = min(_DRAWS_AT_ONCE // size, _CHAINS_AT_ONCE // case.chains)
     pools, rival = [], []
     with warnings.catch_warnings(action="ignore"):
         for first in range(0, runs, group):

@@ -5,6 +5,7 @@ import benchmark_accuracy
 import numpy as np
 import pytest
 import reliability
+import sampler_accuracy
 import spectral_accuracy
 import thinned_weights
 from _figure import ROOT, read_table
@@ -51,6 +52,33 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
     for new, old in matching(ours, "spectral_accuracy", keys):
         # The mean of 100 squared errors has a relative error of about √(3 / 100).
         assert abs(np.log(new["mse"] / old["mse"])) < 5 * 0.03**0.5
+
+
+def test_a_fresh_run_finds_the_committed_rates_of_pools(quick):
+    fresh = quick(reliability, flags=["--only", "one moved by 0.3"])
+    ((new, old),) = matching(fresh, "reliability", ("chain", "steps"))
+    for share in ("alarms", "unreliable_in_summary", "arviz_rhat"):
+        spread = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
+        assert abs(new[share] - old[share]) < 5 * spread
+
+
+def test_a_fresh_run_finds_the_committed_errors_on_a_sampler(quick):
+    keys = ("sampler", "quantity", "method")
+    for new, old in matching(quick(sampler_accuracy), "sampler_accuracy", keys):
+        # The truth of a small run is off, which moves all its errors together.
+        spread = np.sqrt(new["truth_error"] ** 2 + old["mse"] / new["runs"])
+        assert abs(new["bias"] - old["bias"]) < 5 * spread
+
+
+def test_the_committed_pools_are_marked_as_claimed():
+    table = committed("reliability")
+    for name, row in table.where(kind="unconverged").groups("chain"):
+        marked = np.fmax(row["unreliable"], row["unreliable_in_summary"])
+        assert marked >= (0.9 if name.startswith("NUTS") else 0.95), name
+    for kind in ("converged", "short"):
+        assert table.where(kind=kind)["alarms"].max() <= 0.015
+    assert table.where(kind="short")["unreliable"].max() <= 0.05
+    assert not (table["unreliable_in_summary"] < table["arviz_rhat"])[table["chains"] <= 32].any()
 
 
 def test_the_committed_contest_is_won_as_claimed():
