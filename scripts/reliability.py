@@ -40,6 +40,9 @@ class Case(NamedTuple):
     chains: int = 1
 
 
+AnyCase = Case | pools.Stored | pools.Live
+
+
 def of(transform: Callable) -> Callable[[jregen.Path], Any]:
     """The estimate from other values, or other values and weights, than those of the path."""
 
@@ -143,7 +146,7 @@ def judge(case: Case, key: jax.Array, runs: int) -> dict[str, Any]:
         }
 
 
-def row_of(index: int, case: Any, options: Options) -> dict[str, Any]:
+def row_of(index: int, case: AnyCase, options: Options) -> dict[str, Any]:
     key = jax.random.fold_in(jax.random.key(options.seed), index)
     if isinstance(case, Case):
         runs = options.runs if case.kind in ("skewed", "symmetric") else -(-options.runs // 4)
@@ -154,9 +157,9 @@ def row_of(index: int, case: Any, options: Options) -> dict[str, Any]:
 
 
 def measure(options: Options) -> dict[str, Rows]:
-    cases = enumerate([*skewed(), *sound(), *faulty(), *pools.cases()])
-    chosen = progress([(i, case) for i, case in cases if options.only in case.name], "chains")
-    return {"reliability": [row_of(index, case, options) for index, case in chosen]}
+    cases: list[AnyCase] = [*skewed(), *sound(), *faulty(), *pools.cases()]
+    chosen = [(index, case) for index, case in enumerate(cases) if options.only in case.name]
+    return {"reliability": [row_of(*numbered, options) for numbered in progress(chosen, "chains")]}
 
 
 def percent(share: float) -> str:

@@ -215,9 +215,8 @@ def halves_differ(parts: PartEvidence, chains: ChainEvidence) -> Alarm:
     score = f_score(between / within, parts.halves - 1, parts.eighths - parts.halves)
     variance_in_a_half = parts.variance - parts.between_halves / parts.time
     are_long = parts.time / parts.eighths * variance_in_a_half > MEMORIES_PER_EIGHTH * within
-    counts = (chains.number <= MOST_FEW_CHAINS) | (
-        are_long & (between > MANY_CHAINS_RATIO * within)
-    )
+    differ_widely = between > MANY_CHAINS_RATIO * within
+    counts = (chains.number <= MOST_FEW_CHAINS) | (are_long & differ_widely)
     applies = _has_eighths(parts, chains) & _beyond_rounding(between, parts)
     return (score > HALVES_SCORE) & counts & applies
 

@@ -22,9 +22,9 @@ Runs = Float[np.ndarray, "run chain draw"]
 
 _POOL_CHECKS = (Status.CHAINS_DISAGREE, Status.DRIFT, Status.SHARED_RANDOMNESS)
 _MOST_DRAWS = 10**8  # in all the runs of one row
+_MOST_NUTS_DRAWS = 2 * 10**6  # which take minutes
 _DRAWS_AT_ONCE = 10**7
 _CHAINS_AT_ONCE = 30_000  # since each is made with a burn-in, however short it is
-_MOST_NUTS_RUNS = 500  # which take minutes
 _ARVIZ_RHAT, _ARVIZ_ESS_PER_CHAIN = 1.01, 100
 
 
@@ -38,6 +38,7 @@ class Stored(NamedTuple):
     chains: int = 4
     steps: int = 1000
     settings: dict[str, Any] | None = None
+    most_draws: int = _MOST_DRAWS
 
     def run(self, key: PRNGKeyArray, runs: int) -> tuple[list[jregen.Estimate], Runs | None]:
         draws = self.make(key, runs, self.chains, self.steps)
@@ -58,6 +59,7 @@ class Live(NamedTuple):
     burn_in: int = 2000
     whole_cycles: bool = False
     copies: int = 1
+    most_draws: int = _MOST_DRAWS
 
     def run(self, key: PRNGKeyArray, runs: int) -> tuple[list[jregen.Estimate], Runs | None]:
         keys, chains = jax.random.split(key, runs), self.chains // self.copies
@@ -118,7 +120,8 @@ def cases() -> Iterator[Stored | Live]:
         yield Stored(kind, name, make)
     yield Live(kind, "queues at 0.5, each pooled twice", queue(0.5), 1, 16, 2000, copies=2)
     for kind, group in (("unconverged", samplers.BIASED), ("converged", samplers.SOUND)):
-        yield from (Stored(kind, name, _sampled(x), x.mean) for name, x in group.items())
+        for name, nuts in group.items():
+            yield Stored(kind, name, _sampled(nuts), nuts.mean, most_draws=_MOST_NUTS_DRAWS)
 
     for coefficient in (0.5, 0.9, 0.95):
         yield Stored("converged", f"AR(1) chains at {coefficient}", _ar(coefficient))
@@ -139,7 +142,7 @@ def cases() -> Iterator[Stored | Live]:
 
 def judge(case: Stored | Live, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     size = case.chains * case.steps
-    runs = min(runs, _MOST_NUTS_RUNS if case.name.startswith("NUTS") else _MOST_DRAWS // size)
+    runs = min(runs, case.most_draws // size)
     group = min(_DRAWS_AT_ONCE // size, _CHAINS_AT_ONCE // case.chains)
     pools, rival = [], []
     with warnings.catch_warnings(action="ignore"):

@@ -28,6 +28,12 @@ def matching(fresh, name, keys):
         yield fresh.where(**own), stored.where(**own)
 
 
+def assert_same_shares(new, old, shares):
+    for share in shares:
+        spread = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
+        assert abs(new[share] - old[share]) < 5 * spread
+
+
 @pytest.mark.parametrize(
     ("script", "name", "keys", "error"),
     [
@@ -44,9 +50,7 @@ def test_a_fresh_run_finds_the_committed_errors(script, name, keys, error, quick
 
 def test_a_fresh_run_finds_the_committed_shares(quick):
     for new, old in matching(quick(reliability), "reliability", ("chain", "steps")):
-        for share in ("coverage", "alarms"):
-            spread = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
-            assert abs(new[share] - old[share]) < 5 * spread
+        assert_same_shares(new, old, ("coverage", "alarms"))
     keys = ("series", "shape", "method")
     ours = quick(spectral_accuracy).where(method="spectral")
     for new, old in matching(ours, "spectral_accuracy", keys):
@@ -57,9 +61,7 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
 def test_a_fresh_run_finds_the_committed_rates_of_pools(quick):
     fresh = quick(reliability, flags=["--only", "one moved by 0.3"])
     ((new, old),) = matching(fresh, "reliability", ("chain", "steps"))
-    for share in ("alarms", "unreliable_in_summary", "arviz_rhat"):
-        spread = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
-        assert abs(new[share] - old[share]) < 5 * spread
+    assert_same_shares(new, old, ("alarms", "unreliable_in_summary", "arviz_rhat"))
 
 
 def test_a_fresh_run_finds_the_committed_errors_on_a_sampler(quick):
