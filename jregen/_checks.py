@@ -19,7 +19,8 @@ TRACER_ERRORS = (
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is under a JAX transformation, and so has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - {np.ndarray}
+    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def is_key(leaf: Any) -> bool:

@@ -1,13 +1,11 @@
 """Compiling the library's kernels, and every workaround for XLA, each with what it gains."""
 
-import contextlib
-import contextvars
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,18 +18,8 @@ from jregen._checks import is_traced
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-UNROLLED = 32
-"""Loops this short are written out, so that XLA keeps their sums in registers: twice as fast."""
-
-_FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
-_FAST_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_IN_BETWEEN = _FAST_TO_COMPILE | {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # Its sums of small arrays take twice as long.
-}
-
-_unrolling = contextvars.ContextVar("unrolling", default=True)
-_hurried = contextvars.ContextVar("hurried", default=False)
+_FEW_LANES = 128
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @jax.jit
@@ -93,12 +81,8 @@ def _jit(
 
     def kernel(arrays: list[Any], static: tuple) -> Result:
         args, kwargs = join_static(arrays, static)
-        token = _unrolling.set(options is _FAST_TO_RUN)
-        try:
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                return function(*args, **kwargs)
-        finally:
-            _unrolling.reset(token)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
 
     kernel.__name__ = kernel.__qualname__ = function.__name__
 
@@ -111,7 +95,7 @@ def _jit(
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         given = split_static((args, kwargs))
-        if not _is_compiling():
+        if options and not _is_compiling():
             try:
                 return outermost()(*given)
             except ValueError as error:  # Only this shows that `grad` is staging its linear part.
@@ -122,34 +106,14 @@ def _jit(
     return call
 
 
-@contextlib.contextmanager
-def hurried(hurry: bool = True) -> Iterator[None]:
-    """Compile nothing for speed: one run on a million numbers cannot repay the wait."""
-    token = _hurried.set(hurry)
-    try:
-        yield
-    finally:
-        _hurried.reset(token)
-
-
-def tuned(function: Callable[Arguments, Result], fully: bool = True) -> Callable[Arguments, Result]:
-    """Compile a kernel that touches every draw for speed, unless JAX is told not to optimise.
-
-    If not `fully`, it compiles a quarter slower than by `compiled`, and runs in a third the time.
-    """
-    fast, light = _jit(function, _FAST_TO_RUN if fully else _IN_BETWEEN), compiled(function)
-
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        hurry = _hurried.get() or jax.config.read("jax_disable_most_optimizations")
-        return (light if hurry else fast)(*args, **kwargs)
-
-    return call
+def optimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a kernel that touches every draw."""
+    return _jit(function, {})
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile work that is done once per chain, where optimising would cost more than it saves."""
-    return _jit(function, _FAST_TO_COMPILE)
+    return _jit(function, _QUICK_TO_COMPILE)
 
 
 def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -170,61 +134,52 @@ def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Argum
     return call
 
 
-def scan(step: Callable[[Any, Any], Any], start: Any, rows: Any, reverse: bool = False) -> Any:
-    """The last carry of a scan over the rows of a block."""
-    unroll = _unrolling.get() and len(jax.tree.leaves(rows)[0]) <= UNROLLED
-    return lax.scan(lambda *x: (step(*x), None), start, rows, reverse=reverse, unroll=unroll)[0]
+def repeat(count: Any, step: Callable[[Any, Result], Result], start: Result) -> Result:
+    """`lax.fori_loop` from 0, or a Python loop if nothing is traced."""
+    if is_traced((count, start)) and (is_traced(count) or count > 0):
+        return lax.fori_loop(0, count, step, start)
+    for index in range(count):
+        start = step(index, start)
+    return start
 
 
-def total(rows: Any, term: Callable[[Any], Any] = lambda row: row, *, most: bool = False) -> Any:
-    """The sum over a block's rows of `term(row)`, or the maximum of terms that are not negative.
+def scan_rows(step: Callable[..., Any], start: Any, *rows: PyTree, reverse: bool = False) -> Any:
+    """The last carry of `step(carry, *row)` over the first axis.
 
-    Written out, it fuses with `term` and runs in vector lanes, which XLA's own reduction does not.
+    JAX 0.10 pays 45 ns for each operation, however narrow. So the forward scan of a few chains
+    takes 8 rows in a turn, which halves the time of 8 chains. Pieces are never so few.
     """
-    if not (_unrolling.get() and len(jax.tree.leaves(rows)[0]) <= UNROLLED):
-        return jax.tree.map(lambda x: x.max(0) if most else x.sum(0), jax.vmap(term)(rows))
-    like = jax.eval_shape(lambda every: term(jax.tree.map(lambda x: x[0], every)), rows)
-    combine = jnp.maximum if most else jnp.add
-    zeros = jax.tree.map(jnp.zeros_like, like)
-    return scan(lambda so_far, row: jax.tree.map(combine, so_far, term(row)), zeros, rows)
+    is_narrow = (
+        not reverse and max(math.prod(x.shape[1:]) for x in jax.tree.leaves(rows)) <= _FEW_LANES
+    )
+
+    def turn(carry: Any, row: tuple) -> tuple[Any, None]:
+        return step(carry, *row), None
+
+    return lax.scan(turn, start, rows, reverse=reverse, unroll=8 if is_narrow else 1)[0]
 
 
-def computed_once(arrays: Result) -> Result:
-    """`arrays`, after a loop that never runs, so that XLA computes them once and keeps them.
+def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[..., Result]:
+    """`function`, which `vmap` then runs on `size` replications at a time.
 
-    It would otherwise repeat the work for each use. On a CPU it drops `optimization_barrier` first.
+    Its temporary arrays stay in a core's cache: 1,024 stored paths take a quarter of the time.
     """
+    function = jax.jit(function)  # so that it is traced once
+    in_groups = jax.custom_batching.custom_vmap(function)
 
-    def never(own: Result) -> Bool[Array, ""]:
-        number = jax.tree.leaves(own)[0].ravel()[0]
-        return (number < 0) & (number > 1)
+    @in_groups.def_vmap
+    def _(count: int, batched: list, *arguments: Any) -> tuple[Result, Any]:
+        mapped, shared = eqx.partition([*arguments], batched)
+        # A last group of another size would be compiled apart.
+        even = [each for each in range(size // 2 + 1, 2 * size) if count % each == 0]
+        each = min(even, key=lambda each: abs(each - size), default=size)
+        found = lax.map(lambda own: function(*eqx.combine(own, shared)), mapped, batch_size=each)
+        return found, jax.tree.map(lambda _: True, found)
 
-    return lax.while_loop(never, lambda own: jax.tree.map(jnp.negative, own), arrays)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """Arrays with the same last axis, as one for each dtype: fetching any takes a fixed time."""
-
-    rows: dict[str, Any]
-    layout: tuple = dataclasses.field(metadata={"static": True})
-
-    @staticmethod
-    def of(tree: PyTree) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        rows = {
-            name: jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves if x.dtype == name])
-            for name in {x.dtype.name for x in leaves}
-        }
-        return Packed(rows, (structure, tuple((x.dtype.name, x.shape[:-1]) for x in leaves)))
-
-    def unpacked(self) -> Any:
-        rest, leaves = dict(self.rows), []
-        for name, shape in self.layout[1]:
-            leaves.append(rest[name][: math.prod(shape)].reshape(*shape, -1))
-            rest[name] = rest[name][math.prod(shape) :]
-        return jax.tree.unflatten(self.layout[0], leaves)
+    # A rule of one's own for `vmap` has no reverse derivative, so those come from the plain form.
+    differentiable = jax.custom_jvp(lambda *arguments: in_groups(*arguments))
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    return differentiable
 
 
 def round_lanes(lanes: int) -> int:
@@ -283,15 +238,15 @@ def _(size: int, batched: list[bool], flags: Bool[Array, " size"]) -> tuple[Arra
 
 # XLA calls the C library for a float64 logarithm, one number at a time, which stops the loop
 # around it from being vectorised. This form is as accurate and stays in vector lanes.
-def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> Array:
+@jax.custom_jvp
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of positive, normal numbers."""
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = lax.bitcast_convert_type(x, integer)
     # x = 2^exponent * mantissa, with the mantissa within a factor √2 of 1.
     exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> info.nmant
     excess = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype) - 1
-    if less_one is not None:
-        excess = jnp.where(exponent == 0, less_one, excess)
     ratio = excess / (2 + excess)
     terms = 10 if info.bits == 64 else 5
     square = ratio * ratio
@@ -301,21 +256,7 @@ def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> 
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
 
 
-@jax.custom_jvp
-def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The logarithm of positive, normal numbers."""
-    return _log(x, None)
-
-
-@jax.custom_jvp
-def log_complement(chance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """log(1 − chance), accurate for a tiny chance. At 1 it is finite, and its exponential is 0."""
-    return jnp.where(chance < 1, _log(1 - chance, -chance), -1000.0)
-
-
-# Bit operations have no derivative, and would pass for constants.
-log.defjvps(lambda tangent, _, x: tangent / x)
-log_complement.defjvps(lambda tangent, _, x: jnp.where(x < 1, tangent / (x - 1), 0))
+log.defjvps(lambda tangent, _, x: tangent / x)  # Bit operations would pass for constants.
 
 
 def power_of_two_below(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -323,6 +264,11 @@ def power_of_two_below(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     xp, info = namespace(x), np.finfo(x.dtype)
     bits = xp.minimum(xp.maximum(x, info.tiny), 1 / info.tiny).view(f"int{info.bits}")
     return (bits >> info.nmant << info.nmant).view(x.dtype)
+
+
+def constant(tree: PyTree) -> Any:
+    """`tree`, with no derivative."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def choose(condition: Bool[ArrayLike, "..."], yes: PyTree, no: PyTree) -> Any:

@@ -115,18 +115,23 @@ def _cache_folder() -> Path | None:
 def _cores() -> int:
     """Those that the process may run on, but no more than any of its cgroups has a quota for."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits, sources = (
-        [cores or 1],
-        [[_CGROUPS / f"cpu/cpu.cfs_{x}_us" for x in ("quota", "period")]],
-    )
-    with contextlib.suppress(OSError):
-        own = Path(_OWN_CGROUP.read_text().partition("0::/")[2].strip())
-        sources += [[_CGROUPS / group / "cpu.max"] for group in (own, *own.parents)]
+    limits = [cores or 1]
+    sources = [[_CGROUPS / f"cpu/cpu.cfs_{x}_us" for x in ("quota", "period")]]
+    sources += [[folder / "cpu.max"] for folder in _own_cgroups()]
     for files in sources:
         with contextlib.suppress(OSError, ValueError):  # "max" and −1 stand for no quota.
             quota, period = map(int, " ".join(file.read_text() for file in files).split())
             limits += [math.ceil(quota / period)] * (quota > 0)
     return min(limits)
+
+
+def _own_cgroups() -> list[Path]:
+    """The folders of the process's cgroup and of those above it."""
+    try:
+        own = Path(_OWN_CGROUP.read_text().partition("0::/")[2].strip())
+    except OSError:
+        return []
+    return [_CGROUPS / group for group in (own, *own.parents)]
 
 
 def _names_loopback(host: str) -> bool:

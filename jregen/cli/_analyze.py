@@ -112,16 +112,13 @@ def _estimate_shares(chains: list[Draws], options: argparse.Namespace) -> Any:
 def _estimate(chains: Chains, choice: Choice, options: argparse.Namespace) -> Any:
     import jax
 
-    from jregen._xla import hurried
-
     if choice.method in ("spectral", "batch-means"):
         chains = dataclasses.replace(chains, weights=None, atoms=None)
     # Making a key compiles a kernel, so only the methods that flip coins get one.
     key = jax.random.key(options.seed) if choice.method in _FLIPS_COINS else None
     judging = {"max_rhat": options.max_rhat, "stationary": options.stationary}
     try:
-        with hurried(sum(values.size for values in chains.values) <= 2**21):
-            return jregen.summary(chains, method=choice.build(), key=key, **judging)
+        return jregen.summary(chains, method=choice.build(), key=key, **judging)
     except ValueError as error:
         raise ValueError(with_flags(str(error), stored=True)) from None
 

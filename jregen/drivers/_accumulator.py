@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
-from jregen._checks import index_array, is_traced, require
-from jregen._xla import keeping_precision
+from jregen._checks import is_traced, require
 from jregen.drivers._draws import Draws, check_inputs, find_fault, read_path, split_names
-from jregen.drivers._estimate import Progress, coin_seeds, in_one_lane
+from jregen.drivers._estimate import Progress, add_paths, coin_seeds
+from jregen.methods._method import Methods, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import Methods, atom_limit, finish, flatten_methods
+from jregen.methods._running import judge
 from jregen.methods._spectral import Auto
 from jregen.results._estimate import on_device
 from jregen.results._status import report
@@ -23,8 +23,8 @@ class Accumulator(eqx.Module):
     """The running sums of one chain, in memory that does not grow.
 
     It is immutable: `update` returns a new one, and a chunk that is refused loses nothing. However
-    a path is cut into chunks, the result is that of `estimate` on the whole of it, except that
-    no draws are kept to find a heavy tail in. The first chunk fixes the shape and precision of the
+    a path is cut into chunks, the result is that of `estimate` on the whole of it, except that a
+    heavy tail is sought as in a live run. The first chunk fixes the shape and precision of the
     sums, so feed one before carrying it through `lax.scan`.
 
     Args:
@@ -63,13 +63,9 @@ class Accumulator(eqx.Module):
         if path.durations is None:  # Another chunk may have them, and so set the unit of time.
             ones: Any = np.ones(len(path.values), path.values.dtype)
             path = path._replace(durations=ones)
-
-        def extended() -> Progress:
-            seeds = coin_seeds(self._key, index_array("chain", 0))
-            return in_one_lane(methods, self._progress, path, seeds)
-
+        seeds = coin_seeds(self._key, np.zeros(1, np.uint32))
         later = copy.copy(self)
-        object.__setattr__(later, "_progress", keeping_precision(path, extended))
+        object.__setattr__(later, "_progress", add_paths(methods, self._progress, path, seeds))
         object.__setattr__(later, "_layout", layout)
         return later
 
@@ -79,7 +75,7 @@ class Accumulator(eqx.Module):
             raise ValueError("No draws yet. Keep what update returns: sums = sums.update(...).")
         shape, variables, _ = self._layout
         results = [
-            on_device(x, variables) for x in finish(self._methods, self._progress[0], shape, ())
+            on_device(x, variables) for x in judge(self._methods, self._progress.running, shape, ())
         ]
         for result in results:
             report(result)
@@ -88,7 +84,7 @@ class Accumulator(eqx.Module):
     def _conform(self, path: Draws, variables: Any) -> Draws:
         """A later chunk in the precision of the first."""
         assert self._progress is not None
-        (shape, earlier, weighted), dtype = self._layout, self._progress[0].reach.dtype
+        (shape, earlier, weighted), dtype = self._layout, self._progress.running.half_first.dtype
         if path.values.shape[1:] != shape:
             raise ValueError(
                 f"Earlier draws had shape {shape}, but these have {path.values.shape[1:]}."

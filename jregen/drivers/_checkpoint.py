@@ -1,6 +1,6 @@
 """Saving a run, and resuming it.
 
-Format 2 is a NumPy .npz archive with no pickle. `header` is UTF-8 JSON: the format's name and
+Format 3 is a NumPy .npz archive with no pickle. `header` is UTF-8 JSON: the format's name and
 version, the settings, the number of steps taken, a digest of the model, and one of its callbacks,
 which may be null or missing. `fingerprint` sums the model's parameters and first draws. Each other
 array is a part of the run's state, named by its place in `Chains`, with chains on axis 0, so any
@@ -27,17 +27,19 @@ from jregen.drivers._devices import Layout
 from jregen.drivers._digests import NO_CALLBACKS, hash_arrays
 from jregen.drivers._kernel import Chains, Job
 from jregen.drivers._sample import sample
+from jregen.methods._blocks import BLOCKS
+from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import BatchMeans
-from jregen.methods._running import AbstractMethod
+from jregen.methods._sums import Centring, Form, mean_offset
 from jregen.random import _streams as streams
 from jregen.results._status import flags_of, status_of, warn
 
 FORMAT = "jregen checkpoint"
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 
-_NEW_IN_FORMAT_2 = ("running.reach", "running.half_first", "running.blocks", "signals")
+_NEW_IN_FORMAT_2 = ("running.half_first", "running.blocks", "signals")
 _root_seed = compiled(streams.root_seed)
 
 
@@ -98,6 +100,8 @@ class Checkpoint:
             raise self._refusal(f"has already taken {header['clock']} steps, more than asked for")
         if header["version"] == 1:
             arrays = _from_format_1(arrays, blank)
+        elif header["version"] == 2:
+            arrays = _from_format_2(arrays, blank)
         layouts = [{name: (x.shape, x.dtype) for name, x in own.items()} for own in (arrays, blank)]
         if layouts[0] != layouts[1] or not _has_its_batches(arrays, self._job):
             raise self._refusal("holds the state of another model or method")
@@ -135,7 +139,8 @@ class Checkpoint:
         arrays = {name: flags_of(x) if _holds_flags(name) else x for name, x in arrays.items()}
 
         def place(name: str, like: Any, indices: np.ndarray) -> Any:
-            array = self._layout.scatter(np.moveaxis(arrays[name][indices], 1, -1))
+            lanes = like.shape[-1]  # 1 if they share the array
+            array = self._layout.scatter(np.moveaxis(arrays[name][indices], 1, -1)[..., :lanes])
             if not is_key(like):
                 return array
             return jax.random.wrap_key_data(array.swapaxes(-1, -2), impl=jax.random.key_impl(like))
@@ -234,7 +239,35 @@ def _from_format_1(saved: Arrays, blank: Arrays) -> Arrays:
     arrays = blank | {name: saved[f"state{index}"] for index, name in enumerate(names)}
     for name in filter(_holds_flags, names):
         arrays[name] = np.log2(np.maximum(arrays[name] & -arrays[name], 1)).astype(np.int32)
-    return arrays | {"running.blocks.origin": blank["running.blocks.origin"] * np.nan}
+    return arrays | {"running.blocks.means": blank["running.blocks.means"] * np.nan}
+
+
+def _from_format_2(saved: dict[str, Any], blank: Arrays) -> Arrays:
+    """Format 2 has the mean and time so far at the end of each whole block, and no extremes.
+
+    The end at draw t is in slot (t mod 65) − 1. A NaN origin says that no blocks were kept.
+    """
+    old = ["reach", *(f"blocks.{x}" for x in ("origin", "means", "times", "length", "complete"))]
+    arrays = {name: x for name, x in saved.items() if name.removeprefix("running.") not in old}
+    try:
+        _, origin, means, times, length, complete = (saved[f"running.{x}"][:, None] for x in old)
+        centring = Centring(*(saved[f"running.centring.{x}"][:, None] for x in Centring._fields))
+        xd, dd = (saved[f"running.totals.moments.{x}"][:, None] for x in ("xd", "dd"))
+        ends = np.arange(1, BLOCKS + 1)[:, None]
+        slots, is_whole = ends * length.astype(int) % (BLOCKS + 1) - 1, ends <= complete
+        means, times = (np.take_along_axis(x[:, 0], slots, 1) for x in (means, times))
+        latest = centring.half_shift - origin + centring.unit * mean_offset(Form(None, xd, dd))
+        means = np.where(is_whole, means, latest).astype(np.float64)
+        times = np.where(is_whole, times, dd * centring.tick).astype(np.float64)
+        totals, times = (np.diff(x, axis=1, prepend=0) for x in (means * times, times))
+        from_first = origin - saved["running.half_first"][:, None]
+        means = totals / np.where(times > 0, times, 1) + (times > 0) * from_first
+        means = np.where(complete > BLOCKS, np.nan, means)
+    except (KeyError, IndexError, ValueError):
+        return saved
+    arrays |= {f"running.blocks.{x}": blank[f"running.blocks.{x}"] for x in ("highest", "lowest")}
+    new = {"running.blocks.means": means, "running.blocks.times": times}
+    return arrays | {name: x.astype(origin.dtype) for name, x in new.items()}
 
 
 def _has_its_batches(arrays: Arrays, job: Job) -> bool:

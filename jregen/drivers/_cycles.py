@@ -82,7 +82,7 @@ def _regenerates(chances: Float[np.ndarray, " n"], key: PRNGKeyArray | None) -> 
         raise ValueError("Weights between 0 and 1 need coins: pass key=jax.random.key(seed).")
 
     def flip() -> np.ndarray:
-        seed = coin_seeds(key, jnp.uint32(0))
+        seed = coin_seeds(key, np.zeros(1, np.uint32))
         assert seed is not None
         return np.asarray(streams.coins(seed[:, 0], word(0).plus(jnp.arange(len(chances)))))
 

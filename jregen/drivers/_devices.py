@@ -11,10 +11,11 @@ from jaxtyping import Array, Int, PyTree
 
 from jregen._checks import is_key, is_traced
 from jregen._xla import namespace, round_lanes, split_over
-from jregen.methods._running import in_lanes
 
 _CPU_LANES = 1024
 _ACCELERATOR_LANES = 2**16
+# Each round costs the host 8 ms, but the last may be nearly empty.
+_MANY_GROUPS, _GROUPS_IN_A_ROUND = 16, 4  # on each device
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +39,23 @@ class Layout:
         places = np.arange(self.chains + -self.chains % (self.groups * self.lanes), dtype=np.int32)
         return np.where(places < self.chains, places, -1).reshape(-1, self.groups, self.lanes)
 
+    def of_round(self, index: int) -> "Layout":
+        """That of the chains in one round."""
+        size = self.groups * self.lanes
+        return dataclasses.replace(self, chains=min(size, self.chains - index * size))
+
     def gather(self, rounds: list[PyTree]) -> Any:
         """Each array with all chains in lanes, on the host of every process unless it is traced."""
         if not is_traced(rounds):
             rounds = self._on_every_host(rounds)
         xp = namespace(rounds)
-        return jax.tree.map(lambda *own: in_lanes(xp.concatenate(own), self.chains), *rounds)
+
+        def joined(*own: Array) -> Array:
+            groups = xp.moveaxis(own[0] if len(own) == 1 else xp.concatenate(own), 0, -2)
+            groups = xp.broadcast_to(groups, (*groups.shape[:-1], self.lanes))  # if they share it
+            return groups.reshape(*groups.shape[:-2], -1)[..., : self.chains]
+
+        return jax.tree.map(joined, *rounds)
 
     def scatter(self, array: np.ndarray) -> Array:
         """Place a host array, with groups on its leading axis, on the devices."""
@@ -78,12 +90,12 @@ def plan(chains: int, devices: Sequence[Any] | None, *, traced: bool) -> Layout:
     elif len({device.process_index for device in chosen}) == 1:
         chosen = chosen[:chains]  # Across processes none may sit out, or it would have no result.
     widest = _CPU_LANES if chosen[0].platform == "cpu" else _ACCELERATOR_LANES
-    groups = len(chosen) * (-(-chains // (widest * len(chosen))) if traced else 1)
-    lanes = -(-chains // groups)
-    if not traced:
-        lanes = 1 << (lanes - 1).bit_length()
-        # Each round costs the host a few milliseconds, and the last may be nearly empty.
-        lanes = min(lanes, max(widest // 4, lanes // 8), widest)
+    per_device = -(-chains // (widest * len(chosen)))  # groups
+    lanes = -(-chains // (per_device * len(chosen)))
+    groups = len(chosen) * per_device
+    if not traced:  # A few sizes, so that similar numbers of chains share a kernel.
+        lanes += -lanes % min(1 << (lanes - 1).bit_length(), widest // 8)
+        groups = len(chosen) * (_GROUPS_IN_A_ROUND if per_device >= _MANY_GROUPS else 1)
     return Layout(chains, round_lanes(lanes) if lanes > 64 else lanes, groups, chosen)
 
 

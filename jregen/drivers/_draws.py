@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jregen._checks import is_traced, require
 from jregen._xla import namespace, under_transformation, would_narrow
-from jregen.methods._running import Methods
+from jregen.methods._method import Draws, Methods
 from jregen.results._status import warn
 from jregen.results._table import Variables, variables_of
 
@@ -20,19 +20,6 @@ _SEVERAL_CHAINS = (
     "Time goes on axis 0 and axis 1 is for columns. For an array of chains by draws, use "
     "jregen.summary(values, weights), or jax.vmap(jregen.estimate) to keep the chains apart."
 )
-
-
-class Draws(NamedTuple):
-    """One path, with all its floats in one dtype."""
-
-    values: Float[Array, "n *column"]
-    weights: Float[Array, " n"] | Any  # None: there are none
-    atoms: Int[Array, " n"] | None
-    durations: Float[Array, " n"] | None
-
-    def rows(self, since: int, until: int) -> "Draws":
-        """A stretch of the path. A concrete one is a NumPy view."""
-        return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[since:until], self)
 
 
 def read_path(
@@ -93,6 +80,12 @@ def _is_dataclass(node: Any) -> bool:
 
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(x) or isinstance(x, list) for x in node[:1])
+
+
+def check_path(methods: Methods, path: Draws, key: Any) -> None:
+    """`check_inputs` for a path that has been read."""
+    given = {"weights": path.weights, "atoms": path.atoms, "key": key}
+    check_inputs(methods, **{name: x is not None for name, x in given.items()})
 
 
 def check_inputs(methods: Methods, *, weights: bool, atoms: bool, key: bool) -> None:

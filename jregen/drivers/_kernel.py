@@ -5,15 +5,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from jregen._xla import any_replication, compiled, map_groups, namespace, tuned
+from jregen._xla import any_replication, compiled, map_groups, namespace, optimised
 from jregen.drivers._description import Rows
-from jregen.drivers._draws import Draws
+from jregen.drivers._memory import size_of
 from jregen.drivers._stepping import BLOCK, Seeds, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
 from jregen.methods import _running
-from jregen.methods._running import Block, Methods, RunningStatistics
+from jregen.methods._method import Block, Methods
+from jregen.methods._running import RunningStatistics
 from jregen.methods._signals import RunningSignals
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
@@ -50,22 +52,34 @@ def start(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"]) -> Cha
 
     def group(own: Int[Array, " lane"]) -> Chains:
         seeds = jax.vmap(streams.chain_seed, (None, 0), -1)(root, jnp.maximum(own, 0))
-        draws, signals = job.stepper.empty_rows(len(own))
-        block = _block(draws, seeds, word(0), jnp.int32(0))
-        running = _running.start(job.methods, block)
+        running, signals = _no_statistics(job, len(own))
         invalid = flag(Status.BAD_PARAMETERS, ~jnp.all(job.stepper.chain.valid()))
         return Chains(
             seeds,
             job.stepper.init(seeds),
             running._replace(flags=running.flags + invalid),
             None if job.rule is None else CycleCount(running.flags, running.flags, own[None] < 0),
-            signals and RunningSignals.empty(block.zeros()),
+            signals,
         )
 
     return map_groups(group, indices, job.devices)
 
 
-@tuned
+def _no_statistics(job: Job, lanes: int) -> tuple[RunningStatistics, RunningSignals | None]:
+    draws, signals = job.stepper.empty_rows(lanes)
+    lengths = jnp.zeros(1 if job.rule is None else lanes, np.int32)  # Whole cycles end apart.
+    block = Block.of(draws, jnp.zeros((4, lanes), np.uint32), word(0), lengths)
+    running = _running.start(job.methods, block)
+    return running, None if signals is None else RunningSignals.empty(block.zeros())
+
+
+def bytes_per_chain(job: Job) -> int:
+    """About what the statistics of a chain take, while it runs and in its result."""
+    two = eqx.filter_eval_shape(_no_statistics, job, 2)
+    return size_of([x for x in jax.tree.leaves(two) if x.shape[-1] == 2]) // 2
+
+
+@optimised
 def advance(job: Job, chains: Chains, since: Word, until: Word) -> tuple[Chains, Bool[Array, ""]]:
     """Take the steps from `since` up to `until`. Also says whether all have their whole cycles."""
 
@@ -74,24 +88,24 @@ def advance(job: Job, chains: Chains, since: Word, until: Word) -> tuple[Chains,
         waiting = True if chains.cycles is None else any_replication(~chains.cycles.done.all())
         return (clock < until) & waiting
 
-    def one_block(carry: tuple[Chains, Word, Rows]) -> tuple[Chains, Word, Rows]:
+    def one_segment(carry: tuple[Chains, Word, Rows]) -> tuple[Chains, Word, Rows]:
         (seeds, states, running, cycles, signals), clock, rows = carry
         warming, earlier = clock < job.burn_in, clock - job.burn_in
         count = (until - clock).at_most(BLOCK)
         count = jnp.where(warming, jnp.minimum(count, (job.burn_in - clock).at_most(BLOCK)), count)
         states, rows = job.stepper.fill(seeds, states, clock, count, rows)
-        block = _block(rows[0], seeds, earlier, jnp.where(warming, 0, count))
-        planned = until - job.burn_in
+        draws, reported = rows
+        block = Block.of(draws, seeds, earlier, jnp.where(warming, 0, count))
         if job.rule is not None and cycles is not None:
-            (cycles, block), planned = job.rule.admit(cycles, block), earlier.plus(count)
-        running = _running.extend(job.methods, running, block, earlier, planned)
-        if signals is not None and rows[1] is not None:
-            signals = signals.extend(rows[1], block.weights, block.live)
+            cycles, block = job.rule.admit(cycles, block)
+        running = _running.add_segment(job.methods, running, block, earlier)
+        if signals is not None and reported is not None:
+            signals = signals.extend(reported, block.weights, block.live)
         return Chains(seeds, states, running, cycles, signals), clock.plus(count), rows
 
     def group(own: Chains) -> Chains:
         rows = job.stepper.empty_rows(own.seeds.shape[-1])
-        return jax.lax.while_loop(unfinished, one_block, (own, since, rows))[0]
+        return jax.lax.while_loop(unfinished, one_segment, (own, since, rows))[0]
 
     chains = map_groups(group, chains, job.devices)
     return chains, jnp.asarray(False) if chains.cycles is None else chains.cycles.done.all()
@@ -104,8 +118,12 @@ def results(job: Job, chains: Chains, batch: tuple[int, ...]) -> tuple[AbstractR
     if chains.cycles is not None:
         unfinished = flag(Status.UNFINISHED_CYCLE, ~chains.cycles.done)
         running = running._replace(flags=gravest(running.flags, unfinished))
+    elif job.stepper.description.row[0].durations is None:
+        running = running._replace(
+            blocks=running.blocks._replace(times=running.blocks.times[..., :1])
+        )
     unbiased = job.rule is not None or job.stepper.chain.traits().stationary
-    return _running.finish(
+    return _running.judge(
         job.methods,
         running,
         job.stepper.shape,
@@ -115,12 +133,3 @@ def results(job: Job, chains: Chains, batch: tuple[int, ...]) -> tuple[AbstractR
         sampler=chains.signals and chains.signals.sums,
         seeds=chains.seeds,
     )
-
-
-def _block(draws: Draws, seeds: Seeds, earlier: Word, length: Int[Array, ""]) -> Block:
-    place = jnp.arange(BLOCK, dtype=jnp.int32).reshape(BLOCK, 1, 1)
-    live = place < length
-    first = live & (place == 0) & (earlier.high == 0) & (earlier.low == 0)
-    if draws.weights is not None:
-        draws = draws._replace(weights=jnp.where(live, draws.weights, 0))
-    return Block(*draws, streams.coins(seeds, earlier.plus(place)), live, first, length)

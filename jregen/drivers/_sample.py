@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Signals, Traits
 from jregen._checks import index_array, is_traced, whole_number
-from jregen._xla import compiled, tuned, under_transformation
+from jregen._xla import compiled, optimised, under_transformation
 from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
 from jregen.drivers._estimate import default_method, estimate_path
+from jregen.drivers._memory import require_memory, size_of
 from jregen.drivers._stepping import BLOCK, Stepper, suited
+from jregen.methods._method import flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import flatten_methods
 from jregen.methods._signals import sum_signals
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
@@ -105,6 +106,11 @@ def sample(
     """
     stepper, index = Stepper(model, observe), index_array("chain", chain)
     steps, burn = whole_number("steps", steps, least=1), word(whole_number("burn_in", burn_in))
+    require_memory(
+        2 * steps * size_of(stepper.description.row),
+        f"A stored path of {steps:,} draws",
+        "jregen.simulate stores none; or take fewer steps, or observe fewer columns.",
+    )
     blocks = -(-steps // BLOCK)
     # Room to spare lets one kernel serve many lengths.
     room = max(2**9 // math.prod(stepper.shape), 1 << (blocks - 1).bit_length())
@@ -112,7 +118,7 @@ def sample(
     return _as_path(stepper, _sample(stepper, key, index, burn, np.int32(blocks), room), steps)
 
 
-@tuned
+@optimised
 def _sample(
     stepper: Stepper, key: PRNGKeyArray, chain: Array, burn_in: Word, blocks: Any, room: int
 ) -> Rows:

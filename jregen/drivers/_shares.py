@@ -11,7 +11,7 @@ from jregen._checks import whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_states, with_ranks
-from jregen.methods._alarms import BLOCKS, block_length
+from jregen.methods._blocks import BLOCKS, block_length
 from jregen.methods._multi_atom import AtomTransitions, MultiAtom
 from jregen.methods._statistics import CycleSums, describe_chains
 from jregen.methods._sums import Centring, Form, Sum

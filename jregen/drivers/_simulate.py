@@ -13,8 +13,8 @@ from jregen._checks import is_traced, require, whole_number
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import check_model
 from jregen.drivers._whole_cycles import WholeCycleRule
+from jregen.methods._method import Methods, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import Methods, flatten_methods
 from jregen.results._estimate import on_device
 from jregen.results._status import AbstractResult, Status, report
 
@@ -101,14 +101,14 @@ def simulate(
     # Up to here the state does not depend on `steps`, so a longer run can take it over.
     reusable = end if cycles else burn_in + wanted
     rest = {"cycles": cycles and wanted, "cycle_atom": rule and rule.atom}
-    run.resume(checkpoint, checkpoint_seconds, trust_checkpoint, reusable, **rest)
-    if run.traced or not (progress or checkpoint is not None):
-        run.advance(end)
+    batch = () if chains is None else (run.layout.chains,)
+    if checkpoint is None and (run.traced or not progress):
+        results = run.run_through(end, batch)
     else:
+        run.resume(checkpoint, checkpoint_seconds, trust_checkpoint, reusable, **rest)
         with run.watched(progress) as show:
             run.advance_in_segments(end, reusable, lambda: show(_share_done(run, reusable)))
-
-    results = run.results(() if chains is None else (run.layout.chains,), limit)
+        results = run.results(batch)
     results = tuple(on_device(result, run.job.stepper.description.variables) for result in results)
     for result in results:
         if not (whole and chains is not None) or _any_unfinished(result):

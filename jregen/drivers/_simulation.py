@@ -1,11 +1,12 @@
 """A run as the host sees it: set up, advanced in segments, saved, and read."""
 
 import contextlib
+import itertools
 import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,10 +21,11 @@ from jregen.drivers._checkpoint import Checkpoint
 from jregen.drivers._description import Observe
 from jregen.drivers._devices import all_but_one_per_process, plan, uncommitted
 from jregen.drivers._draws import Draws, find_fault
+from jregen.drivers._memory import require_memory
 from jregen.drivers._sample import sample
 from jregen.drivers._stepping import BLOCK, Stepper, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
-from jregen.methods._running import Methods, atom_limit
+from jregen.methods._method import Methods, atom_limit
 from jregen.random import _streams as streams
 from jregen.random._words import word
 from jregen.results._status import AbstractResult, has_faults, is_fault, raise_faults
@@ -61,13 +63,23 @@ class Simulation:
         self.layout = plan(count, devices, traced=self.traced)
         job = kernel.Job(stepper, methods, word(burn_in), rule, self.layout.devices)
         self.job, self.key = uncommitted((job, key))
-        self.rounds = [kernel.start(self.job, self.key, own) for own in self.layout.indices()]
+        self.rounds: list[kernel.Chains] = []
         self.burn_in, self.clock, self.has_cycles = burn_in, 0, False
         self._saver: Checkpoint | None = None
         self._stride, self._terminated = BLOCK, False
 
+    def run_through(self, until: int, batch: tuple[int, ...]) -> tuple[AbstractResult, ...]:
+        """The results after `until` steps. Each round is judged and dropped while the next runs."""
+        self._require_memory(copies=1)
+        ended = (kernel.advance(self.job, own, word(0), word(until))[0] for own in self._started())
+        return self._judged(
+            (own for own, _ in itertools.pairwise(itertools.chain(ended, [None]))), batch, until
+        )
+
     def resume(self, path: Any, seconds: float, trusted: bool, latest: int, **rest: Any) -> None:
-        """Save to this checkpoint, if one is named, and go on from it if it exists."""
+        """Start every chain. Save to this checkpoint, if one is named, and go on from it."""
+        self._require_memory(copies=2 if path is None else 4)  # Saving copies the state twice.
+        self.rounds = list(self._started())
         if path is not None:
             require(not self.traced, "A checkpoint cannot be written under jit or vmap.")
             settings = {"burn_in": self.burn_in, **rest}
@@ -77,8 +89,10 @@ class Simulation:
     def advance(self, until: int) -> None:
         """Take the steps up to `until`, or until every chain has its whole cycles."""
         since, end = word(self.clock), word(until)
-        after = [kernel.advance(self.job, own, since, end) for own in self.rounds]
-        self.rounds, self.clock, self._ends = [x[0] for x in after], until, [x[1] for x in after]
+        self._ends, self.clock = [], until
+        for index, own in enumerate(self.rounds):
+            self.rounds[index], has_cycles = kernel.advance(self.job, own, since, end)
+            self._ends.append(has_cycles)
 
     def advance_in_segments(self, end: int, reusable: int, show: Callable[[], None]) -> None:
         """The same, a fraction of a second at a time, cut only between blocks as one call is.
@@ -118,20 +132,62 @@ class Simulation:
         if self._terminated:
             raise SystemExit(128 + signal.SIGTERM)
 
-    def results(self, batch: tuple[int, ...], steps: int) -> tuple[AbstractResult, ...]:
-        """Each method's result so far. Nothing was stored, so a faulty chain is replayed."""
-        sums = [own._replace(states=None) for own in self.rounds]
-        results = kernel.results(self.job, self.layout.gather(sums), batch)
+    def results(self, batch: tuple[int, ...]) -> tuple[AbstractResult, ...]:
+        """Each method's result so far."""
+        return self._judged(self.rounds, batch, self.clock)
+
+    def _started(self) -> Iterator[kernel.Chains]:
+        return (kernel.start(self.job, self.key, own) for own in self.layout.indices())
+
+    def _require_memory(self, copies: int) -> None:
+        chains, each = self.layout.chains, copies * kernel.bytes_per_chain(self.job)
+        remedy = (
+            "Run fewer chains for more steps, observe fewer columns, or pool several smaller runs "
+            "with different keys: jregen.pool([simulate(...).pool() for key in keys])."
+        )
+        require_memory(chains * each, f"{chains:,} chains of {each:,} bytes each", remedy)
+
+    def _judged(self, rounds: Iterable[Any], batch: tuple[int, ...], clock: int) -> tuple:
+        """Nothing was stored, so a faulty chain is replayed."""
+
+        def judge(index: int, chains: kernel.Chains) -> tuple[AbstractResult, ...]:
+            layout = self.layout.of_round(index)
+            sums = layout.gather([chains._replace(states=None)])
+            return kernel.results(self.job, sums, (layout.chains,) if batch else ())
+
+        each = itertools.starmap(judge, enumerate(rounds))
+        is_one = self.layout.of_round(0) == self.layout
+        results = next(each) if is_one else _stacked(each, self.layout.chains)
         for result in filter(has_faults, results):
             codes = np.asarray(result.status).reshape(self.layout.chains, -1)
             chain, stepper = int(np.argmax(is_fault(codes).any(1))), self.job.stepper
-            length = min(steps, max(1, _REPLAYED_NUMBERS // math.prod(stepper.shape)))
+            length = min(
+                clock - self.burn_in, max(1, _REPLAYED_NUMBERS // math.prod(stepper.shape))
+            )
             rest = {"burn_in": self.burn_in, "observe": stepper.observe, "chain": chain}
             path = sample(stepper.chain, key=self.key, steps=length, **rest)
             draws = Draws(path.values, path.weights, path.atoms, path.durations)
             where = find_fault(draws, atom_limit(self.job.methods), word="draw")
             raise_faults(result, f"{where} See jregen.sample(..., chain={chain}).".strip())
         return results
+
+
+def _stacked(rounds: Iterator[Any], chains: int) -> Any:
+    """The results of all rounds as one. Each is copied to its place, so none is held twice."""
+    first = next(rounds)
+    size = len(first[0].status)
+
+    def room(part: np.ndarray) -> np.ndarray:
+        shape = (chains, *part.shape[1:])
+        is_shared = len(part) > 1 and part.strides[0] == 0
+        return np.broadcast_to(part[0], shape) if is_shared else np.empty(shape, part.dtype, "F")
+
+    whole = jax.tree.map(room, first)
+    for index, own in enumerate(itertools.chain([first], rounds)):
+        for array, part in zip(*map(jax.tree.leaves, (whole, own)), strict=True):
+            if array.flags.writeable:
+                array[index * size : (index + 1) * size] = part
+    return whole
 
 
 def step_count(name: str, value: Any, *, least: int) -> int:

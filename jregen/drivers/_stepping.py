@@ -3,11 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree, UInt32
+from jaxtyping import Array, Int, PyTree
 
 from jregen._chain import NO_WEIGHT, AbstractChain, Traits
 from jregen._checks import require
-from jregen._xla import UNROLLED
 from jregen.drivers._description import (
     Description,
     Observe,
@@ -16,15 +15,13 @@ from jregen.drivers._description import (
     step_and_observe,
     with_dtypes,
 )
-from jregen.methods._running import Methods
+from jregen.methods._method import Methods, Seeds
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_block
 from jregen.random._words import Word
 
-BLOCK = UNROLLED
+BLOCK = 32
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""
-
-Seeds = UInt32[Array, "4 lane"]
 
 
 class Stepper(eqx.Module):

@@ -16,8 +16,8 @@ from jregen.drivers import _kernel as kernel
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import BLOCK
+from jregen.methods._method import flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import flatten_methods
 from jregen.random._words import Word, word
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._intervals import check_level
@@ -98,7 +98,7 @@ def simulate_until(
         with run.watched(progress) as show:
             for check in [check for check in checks if check >= run.clock]:
                 run.advance_in_segments(check, checks[-1], lambda: None)
-                results = run.results((run.layout.chains,), check - burn_in)
+                results = run.results((run.layout.chains,))
                 estimates, stop, share = _judge(results, target, check == checks[-1])
                 show(1.0 if stop else max(float(share), check / checks[-1]))
                 if stop:

@@ -10,18 +10,18 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jregen._chain import Traits
 from jregen._checks import is_traced, require, whole_number
 from jregen._xla import namespace
-from jregen.drivers._draws import Draws, find_fault, read_path, split_names
-from jregen.drivers._estimate import path_results
+from jregen.drivers._chains import StoredChain, pool_chains
+from jregen.drivers._draws import read_path, split_names
 from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
 from jregen.drivers._stepping import suited
-from jregen.methods._running import atom_limit, flatten_methods
+from jregen.methods._method import flatten_methods
 from jregen.methods._signals import sum_signals
 from jregen.methods._spectral import Auto
 from jregen.methods._statistics import SamplerSums
 from jregen.results._checks import MAX_RHAT
-from jregen.results._estimate import Estimate, on_device, stack
-from jregen.results._status import has_faults, raise_faults, report
+from jregen.results._estimate import on_device
+from jregen.results._status import report
 from jregen.results._table import Variables, variables_of
 
 _AUTO = Auto()
@@ -101,36 +101,30 @@ def summary(
     skipped = draws._skipped if _is_from_files(draws) else 0
     warm_up = np.float32(np.inf if stationary else burn_in + skipped)
 
-    def one(index: int, chain: _Chain) -> tuple[Draws, tuple[Any, ...]]:
-        require(
-            burn_in == 0 or burn_in < len(chain.values),
-            f"burn_in is {burn_in}, but chain {index} has only {len(chain.values)} draws.",
-        )
-        path = read_path(*chain[:4], context=(methods, key), any_width=True)
-        path, divergent, signals = jax.tree.map(
-            lambda x: namespace(x).asarray(x)[burn_in:] if burn_in else x, (path, *chain[4:])
-        )
-        sampler = signals and sum_signals(signals, path.weights)
-        if divergent is not None:
-            xp = namespace(divergent)
-            count = xp.count_nonzero(divergent) * np.ones((1, 1), path.values.dtype)
-            count = count.astype(path.values.dtype)
-            sampler = SamplerSums(count, *[0 * count] * 5)
-        results = path_results(methods, path, key, index, sampler=sampler, burn_in=warm_up)
-        for result in results:
-            require(isinstance(result, Estimate), "summary needs methods that give an Estimate.")
-            if has_faults(result):
-                fault = find_fault(path, atom_limit(methods), word="draw", first=burn_in)
-                raise_faults(on_device(result, variables), f"It is in chain {index}. {fault}")
-        return path, results
-
-    paths, results = zip(*(one(index, chain) for index, chain in enumerate(chains)), strict=True)
-    ranked = rank_draws(list(paths))
-    pooled = [stack(list(parts))._pooled() for parts in zip(*results, strict=True)]
-    pooled = [on_device(with_ranks(x, ranked, len(paths), most), variables) for x in pooled]
+    stored = [_read(chain, index, burn_in, (methods, key)) for index, chain in enumerate(chains)]
+    pooled = pool_chains(methods, stored, key, warm_up, variables, burn_in)
+    ranked = rank_draws([chain.path for chain in stored])
+    pooled = [on_device(with_ranks(x, ranked, len(stored), most), variables) for x in pooled]
     for result in pooled:
         report(result)
     return jax.tree.unflatten(structure, pooled)
+
+
+def _read(chain: _Chain, index: int, burn_in: int, context: Any) -> StoredChain:
+    require(
+        burn_in == 0 or burn_in < len(chain.values),
+        f"burn_in is {burn_in}, but chain {index} has only {len(chain.values)} draws.",
+    )
+    given = chain.values, chain.weights, chain.atoms, chain.durations
+    parts = read_path(*given, context=context, any_width=True), chain.divergent, chain.signals
+    if burn_in:
+        parts = jax.tree.map(lambda x: namespace(x).asarray(x)[burn_in:], parts)
+    path, divergent, signals = parts
+    if divergent is None:
+        return StoredChain(path, None if signals is None else sum_signals(signals, path.weights))
+    zero: Any = np.zeros((1, 1), path.values.dtype)
+    count = (namespace(divergent).count_nonzero(divergent) + zero).astype(zero.dtype)
+    return StoredChain(path, SamplerSums(*[zero] * 6)._replace(divergences=count))
 
 
 def _find_chains(draws: Any) -> Found:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jregen.methods._running import Block
+from jregen.methods._method import Block
 
 
 class CycleCount(NamedTuple):

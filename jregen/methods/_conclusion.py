@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jregen._xla import choose, namespace
-from jregen.methods._alarms import read_blocks
+from jregen.methods._blocks import read_blocks, used_blocks
 from jregen.methods._pools import rhat
 from jregen.methods._sums import Columns, mean_offset, transform
 from jregen.results import _checks as checks
@@ -28,7 +28,8 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     """Centre the sums at their mean and judge them: the numbers of an `Estimate`, in lanes."""
     xp, (half_shift, unit, tick) = namespace(statistics), statistics.centring
     offset, minima = mean_offset(statistics.sums.moments), statistics.minima
-    sums: PooledSums = transform(statistics.sums, offset)
+    blocks_in_use = statistics.sums.blocks[: used_blocks(statistics.sums.blocks.d)]
+    sums: PooledSums = transform(statistics.sums._replace(blocks=blocks_in_use), offset)
     time, draws = sums.moments.dd, sums.draws
     constant = checks.constant(sums.moments.xx, statistics.sums.moments.xx)
     variance = xp.where(constant, 0, sums.moments.xx / time)

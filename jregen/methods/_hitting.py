@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._checks import require
 from jregen._xla import choose, namespace
+from jregen.methods._method import Block
 from jregen.methods._pieces import AbstractTwoAtoms, Memory, PerLane, Pieces, Totals, only
-from jregen.methods._running import Block
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._per_cycle import CycleMean, Hitting, cycle_mean, hitting
 from jregen.results._status import gravest
@@ -206,7 +206,7 @@ class HittingChance(AbstractTwoAtoms):
 
     def _start_own(self, block: Block) -> _Runs:
         zero = block.zeros()
-        products = _Products(jnp.repeat(zero, LONGEST_RUN, axis=0), zero)
+        products = _Products(zero.repeat(LONGEST_RUN, axis=0), zero)
         return _Runs(products, products, zero, zero, zero)
 
     def _update_own(self, own: _Runs, pieces: Pieces, block: Block) -> _Runs:

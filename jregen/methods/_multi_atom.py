@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jregen._checks import require, whole_number
-from jregen._xla import compiled, keeping_precision, namespace, total
+from jregen._xla import compiled, keeping_precision, namespace
+from jregen.methods._method import AbstractMethod, Block, Needs
 from jregen.methods._regenerative import Quadratic
-from jregen.methods._running import AbstractMethod, Block, Needs
 from jregen.methods._statistics import SufficientStatistics
-from jregen.methods._sums import Sum
+from jregen.methods._sums import Sum, sum_rows
 
 MOST_ATOMS = 2048
 
@@ -67,7 +67,7 @@ class MultiAtom(AbstractMethod):
 
     def start(self, block: Block) -> tuple[FirstAtom, _Totals]:
         by_atom = block.zero_sum(self.atoms)
-        links = AtomTransitions(jnp.repeat(by_atom.d, self.atoms, axis=1), by_atom, by_atom)
+        links = AtomTransitions(by_atom.d.repeat(self.atoms, axis=1), by_atom, by_atom)
         totals = _Totals(Quadratic.empty(block, self.covariance), by_atom.d[:, 0], links)
         return block.zeros().astype(jnp.int32), totals
 
@@ -90,8 +90,8 @@ class MultiAtom(AbstractMethod):
             Sum(opened[:, :-1], opened[:, -1:]),
             Sum(closed[:, self.atoms : -1], closed[:, -1:]),
         )
-        added = _Totals(totals.quadratic.growth(block, weights), change[: self.atoms], links)
-        return memory + total(jnp.where(block.first, atoms, 0)).astype(jnp.int32), added
+        added = _Totals(totals.quadratic.added_by(block, weights), change[: self.atoms], links)
+        return memory + jnp.where(block.first, atoms, 0).sum(0, dtype=jnp.int32), added
 
     def finish(self, memory: FirstAtom, totals: _Totals, path: SufficientStatistics) -> Any:
         quadratic, opener, links = totals
@@ -136,7 +136,7 @@ def _contract(
 ) -> Float[Array, "atom row lane"]:
     if z.shape[-1] == 1:
         return jnp.einsum("tal,trl->arl", openers, z, precision="highest")
-    return total(openers[:, :, None] * z[:, None])
+    return sum_rows(lambda opener, draw: opener[:, None] * draw, openers, z)
 
 
 @compiled

@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, Int
 
 from jregen._checks import require
 from jregen._xla import namespace
+from jregen.methods._method import Block
 from jregen.methods._pieces import AbstractTwoAtoms, Memory, Pieces, Totals, only
-from jregen.methods._running import Block
 from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
 from jregen.methods._sums import Form, PerLane, Sum, mean_offset, pair, transform
 from jregen.results._per_cycle import CycleMean, cycle_mean

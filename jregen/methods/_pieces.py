@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
 from jregen._checks import is_traced, require, whole_number
-from jregen._xla import choose
-from jregen.methods._running import AbstractMethod, Block, Marks, Needs
+from jregen._xla import choose, namespace
+from jregen.methods._method import AbstractMethod, Block, Marks, Needs
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import Flags, Status, flag, gravest
 
@@ -236,14 +236,14 @@ class AbstractTwoAtoms(AbstractMethod):
             "atoms= with a stored path, or use a model whose moves report an atom.",
         )
         block, zero = block._replace(z=block.zero_sum(len(block.values))), block.zeros()
-        nothing = Piece(_zero_row(jax.eval_shape(self._draws, block)), zero, zero)
+        nothing = Piece(_zero_row(jax.eval_shape(self._draws, block), zero), zero, zero)
         trail = Trail(nothing, nothing)
 
         def rows(block: Block) -> Totals:
             pieces = Pieces(self._draws(block), self._draws(block), *[block.weights > 0] * 5)
             return self._rows(pieces, block, block.weights > 0)
 
-        totals = _zero_row(jax.eval_shape(rows, block))
+        totals = _zero_row(jax.eval_shape(rows, block), zero)
         counters = zero.astype(jnp.uint32), zero.astype(jnp.int32)
         return Memory(trail, totals, *counters, self._start_own(block)), totals
 
@@ -291,6 +291,6 @@ def _atom(w: Any) -> Any:
     return np.asarray(number, np.int32)
 
 
-def _zero_row(rows: PyTree) -> Any:
-    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(rows))
-    return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[1:-1], lanes), leaf.dtype), rows)
+def _zero_row(rows: PyTree, zero: PerLane) -> Any:
+    xp, lanes = namespace(zero), zero.shape[-1]
+    return jax.tree.map(lambda leaf: xp.zeros((*leaf.shape[1:-1], lanes), leaf.dtype), rows)

@@ -1,14 +1,17 @@
 """Comparing the chains of a pool by their block sums: their parts, and their random numbers."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
+from jregen._checks import is_traced
 from jregen._xla import choose, namespace
-from jregen.methods._alarms import BLOCKS, LEAST_CHANGE
-from jregen.methods._sums import Columns, Form, PerLane, Sum, grouped, mean_offset, pair
+from jregen.methods._blocks import BLOCKS, LEAST_CHANGE
+from jregen.methods._sums import Columns, Form, PerLane, Sum, add, grouped, mean_offset, pair
 from jregen.results import _checks as checks
 from jregen.results._evidence import Likeness, PartEvidence
 
@@ -36,12 +39,14 @@ class PartSums(NamedTuple):
     @staticmethod
     def of(blocks: Sum) -> "PartSums":
         """Those of the chain in each lane."""
-        xp, ends = namespace(blocks), np.arange(1, BLOCKS + 1, dtype=np.int32)[:, None, None]
+        xp, ends = namespace(blocks), np.arange(1, len(blocks.d) + 1, dtype=np.int32)[:, None, None]
         used = (ends * (blocks.d > 0)).max(0)
         cuts = np.arange(1, 9, dtype=np.int32)[:, None, None] * used // 8
 
         def in_eighths(sums: Array) -> Array:
-            so_far = xp.take_along_axis(sums.cumsum(0), xp.maximum(cuts - 1, 0), 0)
+            # NumPy's own running sum down the rows takes ten times as long.
+            running = sums.cumsum(0) if is_traced(sums) else np.stack([*itertools.accumulate(sums)])
+            so_far = xp.take_along_axis(running, xp.maximum(cuts - 1, 0), 0)
             return xp.diff(xp.where(cuts > 0, so_far, 0), axis=0, prepend=0)
 
         eighths = jax.tree.map(in_eighths, blocks)
@@ -97,18 +102,49 @@ def lone_chains(zero: Sum, seeds: UInt32[Array, "4 lane"] | None) -> Likeness:
     return Likeness(seeds[:1], seeds[1:2], zero.d > 0, zero.x, zero.x, zero.x, zero.x > 0)
 
 
-def compare_noise(
-    own: Likeness, blocks: Sum, moments: Form, chains: PerLane, size: int
-) -> Likeness:
-    """How alike each run of `size` lanes is. A lane may be a pool already."""
+class Noise(NamedTuple):
+    """What the block sums of some chains of each pool show of their random numbers."""
+
+    chains: Float[Array, "column pool"]  # those that can be compared
+    changes: Float[Array, "column pool"]
+    resultant: Float[Array, "pair column pool"]
+    own_changes: Float[Array, "column pool chain"]
+    projections: Float[
+        Array, "projection column pool chain"
+    ]  # arbitrary ones, in which copies agree
+
+
+def noise_of(own: Likeness, blocks: Sum, moments: Form, chains: PerLane, size: int) -> Noise:
+    """That of each run of `size` lanes. A lane may be a pool already."""
     xp = namespace(blocks)
     directions, changes = _directions(blocks, moments)
     compared = checks.varies_enough_to_compare(changes)
     one = xp.ones_like(changes)
     count, length = choose(chains == 1, (one, one), (own.chains, own.resultant))
     count, length = count * compared, length * compared
-    resultant = grouped(directions * length, size).sum(-1)
+    arbitrary = np.sin(np.arange(_PROJECTIONS * (BLOCKS - 2)) ** 2).astype(directions.dtype)
+    projections = xp.tensordot(
+        arbitrary.reshape(_PROJECTIONS, -1)[:, : len(directions)], directions, 1
+    )
+    return Noise(
+        chains=grouped(count, size).sum(-1),
+        changes=grouped(count * changes, size).sum(-1),
+        resultant=grouped(directions * length, size).sum(-1),
+        own_changes=grouped(changes, size),
+        projections=grouped(projections, size),
+    )
+
+
+def compare_noise(own: Likeness, groups: list[Noise], size: int) -> Likeness:
+    """How alike each run of `size` lanes is, from the groups that it was taken in."""
+    xp = namespace(groups)
+    chains, changed, resultant = functools.reduce(
+        add, ((x.chains, x.changes, x.resultant) for x in groups)
+    )
+    changes = xp.concatenate([group.own_changes for group in groups], -1)
+    projections = xp.concatenate([group.projections for group in groups], -1)
     distinctive = checks.varies_too_much_to_coincide(changes, size)
+    copies = _has_copies(xp.where(distinctive, projections, np.nan))
 
     seeded = own.is_seeded
     same_seed = _has_repeated_seed(*(grouped(x, size) for x in (own.seed_high, own.seed_low)))
@@ -121,10 +157,10 @@ def compare_noise(
         seed_high=high,
         seed_low=low,
         repeated_seed=same_seed | grouped(own.repeated_seed, size).any(-1),
-        chains=grouped(count, size).sum(-1),
-        changes=grouped(count * changes, size).sum(-1),
+        chains=chains,
+        changes=changed,
         resultant=xp.sqrt((resultant * resultant).sum(0)),
-        copies=_has_copies(directions, distinctive, size) | grouped(own.copies, size).any(-1),
+        copies=copies | grouped(own.copies, size).any(-1),
     )
 
 
@@ -152,12 +188,9 @@ def _has_repeated_seed(high: UInt32[Array, "1 pool chain"], low: Array) -> Bool[
 
 
 def _has_copies(
-    directions: Float[Array, "pair column lane"], distinctive: Bool[Array, "column lane"], size: int
+    projections: Float[Array, "projection column pool chain"],
 ) -> Bool[Array, "column pool"]:
-    """Copies agree in a few arbitrary projections, and so are neighbours in the order of one."""
-    xp, pairs = namespace(directions), len(directions)
-    arbitrary = np.sin(np.arange(_PROJECTIONS * pairs) ** 2).astype(directions.dtype)
-    projections = xp.tensordot(arbitrary.reshape(_PROJECTIONS, pairs), directions, 1)
-    projections = grouped(xp.where(distinctive, projections, np.nan), size)
+    """Copies agree in every projection, and so are neighbours in the order of one."""
+    xp = namespace(projections)
     ordered = xp.take_along_axis(projections, xp.argsort(projections[:1], -1), -1)
     return (abs(xp.diff(ordered)) < _SAME_PROJECTION).all(0).any(-1)

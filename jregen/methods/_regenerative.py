@@ -2,9 +2,7 @@
 
     Q = Σ_j Σ_k g_j g_k K_jk        K_jk = Π_{j < i ≤ k} (1 − w_i)
 
-for the centred draws g, and they differ only in the weights w. The mean is not known until the
-end, so g is the vector z of `_sums`, and `pair` is its product. Neither scan divides, so neither
-can underflow into a division by zero.
+for the centred draws g, and they differ only in the weights w. `_scans` computes Q.
 """
 
 import abc
@@ -18,106 +16,23 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._checks import parameter, require, whole_number
-from jregen._xla import log_complement, namespace, scan, total
-from jregen.methods._running import AbstractMethod, Block, Needs
+from jregen._xla import namespace, scan_rows
+from jregen.methods._method import AbstractMethod, Block, Needs
+from jregen.methods._scans import (
+    Piece,
+    Prefix,
+    Stretch,
+    Suffix,
+    Weight,
+    Weights,
+    forward,
+    merge,
+    reverse,
+)
 from jregen.methods._statistics import CycleSums, SufficientStatistics
-from jregen.methods._sums import Form, PerLane, Sum, add, pair
+from jregen.methods._stored import StoredPaths
+from jregen.methods._sums import PerLane, Sum
 from jregen.results._status import Status
-
-Weights = Float[Array, "time *discount 1 lane"]
-
-
-class Stretch(NamedTuple):
-    """All that the rest of a path needs to know of some consecutive draws.
-
-    One that begins its path has nothing before it, and so keeps no head or ℓ.
-    """
-
-    tail: Sum  # T = Σ_j g_j Π_{i > j} (1 − w_i)
-    form: Form  # Q
-    head: Sum | Any = None  # H = Σ_k g_k Π_{i ≤ k} (1 − w_i)
-    log_keep: PerLane | Any = None  # ℓ = Σ log(1 − w_i)
-
-
-def forward(draws: Sum, weights: Weights, kept: Sum | None, start: Stretch) -> Stretch:
-    """T and Q by the recursion, from the first draw on.
-
-    Under a minorization over several steps, a regeneration does not cut off the `kept` draws.
-    """
-
-    def step(so_far: Stretch, row: tuple) -> Stretch:
-        (a, Q), (g, w, kept) = so_far[:2], row
-        a = (1 - w) * a if kept is None else (1 - w) * a + w * kept
-        Q = Q + pair(g, g + 2 * a, Q.full)
-        a = a + g
-        return Stretch(a, Q)
-
-    return scan(step, Stretch(start.tail, start.form), (draws, weights, kept))
-
-
-def reverse(draws: Sum, weights: Weights, start: Stretch) -> tuple[Sum, Form]:
-    """H and the same Q, from the last draw back."""
-
-    def step(so_far: tuple[Sum, Form], row: tuple[Sum, Array]) -> tuple[Sum, Form]:
-        (H, Q), (g, w) = so_far, row
-        Q = Q + pair(g, g + 2 * H, Q.full)
-        H = (1 - w) * (H + g)
-        return H, Q
-
-    return scan(step, (start.tail, start.form), (draws, weights), reverse=True)
-
-
-def growth(early: Stretch, late: Stretch, lost: PerLane) -> Stretch:
-    """What `late` adds to each part of the stretch before it, in the associative merge
-
-        ℓ = ℓ1 + ℓ2,   H = H1 + e^ℓ1 H2,   T = T2 + e^ℓ2 T1,   Q = Q1 + Q2 + 2 T1 H2
-
-    Discounts add in log space: over a million draws, rounding 1 − w would distort a float32 weight
-    of 1e-7 beyond recognition. `lost` is 1 − e^ℓ2, the chance of a regeneration in `late`.
-    """
-    xp = namespace(early, late)
-    T = late.tail - lost * early.tail
-    Q = late.form + 2 * pair(early.tail, late.head, late.form.full)
-    if early.head is None:
-        return Stretch(T, Q)
-    H = xp.exp(xp.maximum(early.log_keep, -80)) * late.head  # An exp that underflows is slow.
-    return Stretch(T, Q, H, late.log_keep)
-
-
-def merge(early: Stretch, late: Stretch) -> Stretch:
-    """One stretch followed by another. Stretches can therefore run side by side."""
-    xp = namespace(late)
-    return add(early, growth(early, late, -xp.expm1(xp.maximum(late.log_keep, -80))))
-
-
-def block_growth(early: Stretch, draws: Sum, weights: Weights, kept: Sum | None) -> Stretch:
-    """What a few more draws add, as a stretch of their own."""
-    nothing = empty_stretch(weights[0] * draws[0], early.form.full, is_piece=False)
-    tail, form, *_ = forward(draws, weights, kept, nothing)
-    head, _ = reverse(draws, weights, nothing)
-    # The chance of a regeneration, unlike the product of 1 − w, is accurate however small.
-    lost = scan(lambda lost, w: lost * (1 - w) + w, jnp.zeros_like(weights[0]), weights)
-    return growth(early, Stretch(tail, form, head, log_complement(lost)), lost)
-
-
-def _growth_in_float64(early: Stretch, draws: Sum, weights: Weights, kept: Sum | None) -> Stretch:
-    """The same, sooner. Here rounding 1 − w is harmless, so the recursion can simply run on."""
-    zero = jax.tree.map(jnp.zeros_like, early)
-    tail, form, *_ = forward(draws, weights, kept, zero._replace(tail=early.tail))
-    if early.head is None:
-        return Stretch(tail - early.tail, form)
-    head, log_keep = lax.cond(
-        (early.log_keep > -80).any(),  # H and ℓ gain nothing once a regeneration is certain.
-        lambda: add(zero, block_growth(early, draws, weights, kept))[2:],
-        lambda: zero[2:],
-    )
-    return Stretch(tail - early.tail, form, head, log_keep)
-
-
-def empty_stretch(like: Sum, full: bool, *, is_piece: bool) -> Stretch:
-    """The stretch of no draws."""
-    zero = jax.tree.map(jnp.zeros_like, like)
-    return Stretch(zero, pair(zero, zero, full), *((zero, zero.d) if is_piece else ()))
 
 
 class Quadratic(NamedTuple):
@@ -129,23 +44,40 @@ class Quadratic(NamedTuple):
 
     @staticmethod
     def empty(block: Block, full: bool) -> "Quadratic":
-        z = block.zero_sum()
-        parts = (empty_stretch(x, full, is_piece=block.is_piece) for x in (z, Sum(None, z.d)))
-        return Quadratic(next(parts), next(parts), z.d)
+        zero = block.zero_sum()
+        return Quadratic(Stretch.empty(zero, full), Stretch.empty(_time(zero), False), zero.d)
 
-    def growth(self, block: Block, weights: Weights, kept: Sum | None = None) -> "Quadratic":
+    def added_by(self, block: Block, weights: Weights, kept: Sum | None = None) -> "Quadratic":
         """What a block with these weights adds."""
-        grown = _growth_in_float64 if weights.dtype == jnp.float64 else block_growth
-        durations = Sum(None, block.z.d), weights * (2 - weights), kept and Sum(None, kept.d)
-        return Quadratic(
-            grown(self.draws, block.z, weights, kept),
-            grown(self.squared, *durations),
-            # Draw 0 has no past for its weight to discount, so only this count must leave it out.
-            total((block.first, weights), lambda row: jnp.where(row[0], 0, row[1])),
-        )
+
+        def step(sums: tuple, g: Sum, w: Weight, first: Array, kept: Sum | None) -> tuple:
+            draws, squared, regenerations = sums
+            return (
+                forward(draws, g, w, kept),
+                forward(squared, _time(g), _for_squares(w), None if kept is None else _time(kept)),
+                regenerations + _counted(w, first),
+            )
+
+        start = Prefix.after(self.draws), Prefix.after(self.squared), block.zeros()
+        draws, squared, regenerations = scan_rows(step, start, block.z, weights, block.first, kept)
+        return Quadratic(draws.added_to(self.draws), squared.added_to(self.squared), regenerations)
 
     def sums(self, links: Any = None, signed: bool = False) -> CycleSums:
         return CycleSums(self.draws.form, self.squared.form, self.regenerations, links, signed)
+
+
+def _time(z: Sum) -> Sum:
+    return Sum(None, z.d)
+
+
+def _for_squares(w: Weight) -> Weight:
+    """The weight of K²: 1 − (1 − w)²."""
+    return w * (2 - w)
+
+
+def _counted(w: Weight, first: Bool[Array, "1 #lane"]) -> Weight:
+    """Draw 0 has no past for its weight to discount, so only the count must leave it out."""
+    return jnp.where(first, 0, w)
 
 
 class Recent(NamedTuple):
@@ -188,9 +120,6 @@ class AbstractSingleAtom(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(self.atom, self.atom, lag=self.lag, coins=self._flips_coins)
 
-    def _merges(self) -> bool:
-        return self.lag == 1
-
     def start(self, block: Block) -> tuple[Recent | None, Quadratic]:
         recent = block.zero_sum(self.lag - 1)
         memory = Recent(recent, recent.d, block.zeros() > 0) if self.lag > 1 else None
@@ -200,16 +129,35 @@ class AbstractSingleAtom(AbstractMethod):
         weights, kept = block.weights_of(self.atom), None
         if memory is not None:
             memory, kept = memory.slide(block, jnp.where(block.first, 0, weights))
-        return memory, totals.growth(block, self._weights(weights, block), kept)
+        return memory, totals.added_by(block, self._weights(weights, block), kept)
 
-    def _merge(self, early: tuple, late: tuple) -> tuple[None, Quadratic]:
-        (_, a), (_, b) = early, late
-        regenerations = a.regenerations + b.regenerations
-        return None, Quadratic(merge(a.draws, b.draws), merge(a.squared, b.squared), regenerations)
+    def _scan(self, paths: StoredPaths) -> Any:
+        return paths.scan_pieces(self) if self.lag == 1 else None
 
-    def _closed(self, memory: Any, totals: Quadratic) -> tuple[Any, Quadratic]:
-        draws, squared, regenerations = totals
-        return memory, Quadratic(Stretch(*draws[:2]), Stretch(*squared[:2]), regenerations)
+    def _merge(self, memory: Any, totals: Quadratic, paths: StoredPaths, scanned: Any) -> tuple:
+        if scanned is None:
+            return paths.in_one_piece(self, memory, totals)
+        draws, squared, regenerations = paths.by_piece(scanned)
+        return None, Quadratic(
+            merge(totals.draws, draws),
+            merge(totals.squared, squared),
+            regenerations.sum(0),
+        )
+
+    def _reverse_scan(self, block: Block) -> tuple[Piece, Piece, PerLane]:
+        def step(sums: tuple, g: Sum, w: Weight) -> tuple[Suffix, Suffix, PerLane]:
+            draws, squared, regenerations = sums
+            return (
+                reverse(draws, g, w),
+                reverse(squared, _time(g), _for_squares(w)),
+                regenerations + w,
+            )
+
+        weights = _counted(self._weights(block.weights_of(self.atom), block), block.first)
+        zero = block.zero_sum()
+        start = Suffix.empty(zero, self.covariance), Suffix.empty(_time(zero), False), zero.d
+        draws, squared, regenerations = scan_rows(step, start, block.z, weights, reverse=True)
+        return draws.piece(), squared.piece(), regenerations
 
     def finish(self, memory: Any, totals: Quadratic, path: SufficientStatistics) -> Any:
         path = path.flagged(Status.BAD_PARAMETERS, namespace(self).logical_not(self._valid()))
@@ -324,7 +272,7 @@ class BatchMeans(AbstractMethod):
         place = memory + block.rows() - jnp.argmax(block.live, axis=0).astype(jnp.int32)
         opens = (block.live & (place % self.size == 0)).astype(block.values.dtype)
         phase = (memory + block.live.sum(0, dtype=jnp.int32)) % self.size
-        return phase, totals.growth(block, opens)
+        return phase, totals.added_by(block, opens)
 
     def finish(self, memory: Phase, totals: Quadratic, path: SufficientStatistics) -> Any:
         return path.with_cycles("BatchMeans", totals.sums())

@@ -11,32 +11,39 @@ from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jregen._chain import Traits
-from jregen._xla import UNROLLED, choose, namespace, total
+from jregen._xla import namespace, scan_rows
+from jregen.methods._method import AbstractMethod, Block, Needs
 from jregen.methods._multi_atom import MOST_ATOMS, MultiAtom
-from jregen.methods._regenerative import (
-    Derandomized,
+from jregen.methods._regenerative import Derandomized
+from jregen.methods._scans import (
+    Piece,
+    Prefix,
     Stretch,
-    block_growth,
-    empty_stretch,
-    growth,
+    Suffix,
+    Weights,
+    forward,
     merge,
+    reverse,
 )
-from jregen.methods._running import AbstractMethod, Block, Needs
+from jregen.methods._spectral_sums import LAGS, MEMORIES, lag_products, slow_piece
 from jregen.methods._statistics import SufficientStatistics
-from jregen.methods._sums import Form, PerLane, Sum, pair
+from jregen.methods._stored import StoredPaths
+from jregen.methods._sums import (
+    Form,
+    PerLane,
+    Sum,
+    pair,
+    sum_rows,
+)
 from jregen.results import _checks as checks
 from jregen.results._evidence import Spread
 from jregen.results._status import Status, flag
 
-LAGS = 6
-MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
 
 
@@ -102,34 +109,17 @@ class Autocovariances(NamedTuple):
         return form * scale * scale[:, None]
 
 
-class _Ends(NamedTuple):
-    """The draws that lag products pair with those of other blocks and pieces."""
-
-    last: Sum
-    first: Sum | Any = None  # only a piece has draws before it
-    begun: Bool[Array, "1 lane"] | Any = None
+class _Recent(NamedTuple):
+    last: Sum  # the six draws that lag products pair with later ones
 
 
-def _long_stretch(block: Block, full: bool) -> Stretch:
-    """A long block as a stretch for each α, in an eighth of the time that the recursion takes.
+Totals = tuple[Form, Stretch]  # the lag products, and the slow forms
 
-    At a constant weight K_jk = α^|j − k|, so Q is a weighted sum of the periodogram.
-    """
-    rows, dtype, alpha = len(block.values), block.values.dtype, 1 - 1 / MEMORIES[:, None]
-    K = alpha ** abs(np.arange(-rows, rows))  # by lag, from −rows
-    window = np.fft.rfft(np.fft.ifftshift(K, 1)).real / rows
-    window[:, [0, -1]] /= 2  # The other frequencies stand for their negatives too.
-    to_last = lax.dynamic_slice_in_dim(K.astype(dtype), rows + 1 - block.length, rows, 1)
 
-    def weighted(by: Any, terms: Any) -> Any:
-        by = by.astype(dtype)
-        return jax.tree.map(lambda x: jnp.tensordot(by, x, 1, precision="highest"), terms)
-
-    fourier = jax.tree.map(lambda x: jnp.fft.rfft(x, 2 * rows, 0), block.z)
-    real, imaginary = jax.tree.map(jnp.real, fourier), jax.tree.map(jnp.imag, fourier)
-    Q = weighted(window, pair(real, real, full) + pair(imaginary, imaginary, full))
-    T, H = weighted(to_last, block.z), weighted(alpha * K[:, rows:], block.z)
-    return Stretch(T, Q, H, block.length * np.log(alpha[..., None]).astype(dtype))
+def _slow_weights(block: Block) -> Weights:
+    """1 − α for each α, and 0 in the padding."""
+    weights = (1 / MEMORIES[:, None, None]).astype(block.values.dtype)
+    return weights * (block.rows() < block.length)[:, None]
 
 
 class Spectral(AbstractMethod):
@@ -150,52 +140,41 @@ class Spectral(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def _merges(self) -> bool:
-        return True
+    def start(self, block: Block) -> tuple[_Recent, Totals]:
+        lags, slow = block.zero_sum(LAGS + 1), block.zero_sum(len(MEMORIES))
+        totals = pair(lags, lags, self.covariance), Stretch.empty(slow, self.covariance)
+        return _Recent(block.zero_sum(LAGS)), totals
 
-    def start(self, block: Block) -> tuple[_Ends, tuple[Form, Stretch]]:
-        ends, lags = block.zero_sum(LAGS), block.zero_sum(LAGS + 1)
-        slow = empty_stretch(
-            block.zero_sum(len(MEMORIES)), self.covariance, is_piece=block.is_piece
-        )
-        memory = _Ends(ends, ends, block.zeros() > 0) if block.is_piece else _Ends(ends)
-        return memory, (pair(lags, lags, self.covariance), slow)
+    def update(self, memory: _Recent, totals: Totals, block: Block) -> tuple[_Recent, Totals]:
+        (_, slow), (joined, last) = totals, block.after(memory.last, block.z)
 
-    def update(self, memory: _Ends, totals: tuple, block: Block) -> tuple[_Ends, tuple]:
-        joined, last = block.after(memory.last, block.z)
+        def products(row: Array, draw: Sum) -> Form:
+            window = joined.map(lambda x: lax.dynamic_slice_in_dim(x, row, LAGS + 1))
+            return pair(draw, window, self.covariance)
 
-        def products(row: tuple[Array, Sum]) -> Form:
-            window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, row[0], LAGS + 1), joined)
-            return pair(row[1], window, self.covariance)
+        lags = sum_rows(products, block.rows().ravel(), block.z).map(lambda x: x[::-1])
+        scanned = scan_rows(forward, Prefix.after(slow), block.z, _slow_weights(block))
+        return _Recent(last), (lags, scanned.added_to(slow))
 
-        lags = total((block.rows().ravel(), block.z), products)
-        if len(block.values) > UNROLLED:
-            late = _long_stretch(block, self.covariance)
-            slow = growth(totals[1], late, -jnp.expm1(late.log_keep))
-        else:
-            weights = (1 / MEMORIES[:, None, None]).astype(block.values.dtype)
-            weights = weights * (block.rows() < block.length)[:, None]
-            slow = block_growth(totals[1], block.z, weights, None)
-        if block.is_piece:
-            first = choose(memory.begun, memory.first, block.z[:LAGS])
-            memory = _Ends(last, first, jnp.ones_like(memory.begun))
-        return memory._replace(last=last), (jax.tree.map(lambda x: x[::-1], lags), slow)
+    def _scan(self, paths: StoredPaths) -> Any:
+        return paths.scan_pieces(self) if self.covariance or paths.is_timed else None
 
-    def _merge(self, early: tuple, late: tuple) -> tuple[_Ends, tuple]:
-        (before, (lags, slow)), (after, (later_lags, later_slow)) = early, late
-        xp = namespace(early)
-        # Draw i of the late piece lies k draws after draw 6 + i − k of the early piece's last six.
-        places = np.minimum(LAGS + np.arange(LAGS)[:, None] - np.arange(LAGS + 1), LAGS)
-        past = jax.tree.map(lambda x: xp.concatenate([x, 0 * x[:1]])[places], before.last)
-        across = pair(after.first[:, None], past, self.covariance)
-        lags = lags + later_lags + jax.tree.map(lambda x: x.sum(0), across)
-        return before._replace(last=after.last), (lags, merge(slow, later_slow))
+    def _merge(self, memory: _Recent, totals: Totals, paths: StoredPaths, scanned: Any) -> tuple:
+        _, slow = totals
+        lags, last = lag_products(memory.last, paths.z, self.covariance, timed=paths.is_timed)
+        pieces = slow_piece(paths.z.x) if scanned is None else paths.by_piece(scanned)
+        return _Recent(last), (lags, merge(slow, pieces))
 
-    def _closed(self, memory: _Ends, totals: tuple) -> tuple[_Ends, tuple]:
-        return _Ends(memory.last), (totals[0], Stretch(*totals[1][:2]))
+    def _reverse_scan(self, block: Block) -> Piece:
+        start = Suffix.empty(block.zero_sum(len(MEMORIES)), self.covariance)
+        return scan_rows(reverse, start, block.z, _slow_weights(block), reverse=True).piece()
 
-    def finish(self, memory: _Ends, totals: tuple, path: SufficientStatistics) -> Any:
-        return path.with_sums(spectral=Autocovariances(totals[0], totals[1].form))
+    def finish(self, memory: _Recent, totals: Totals, path: SufficientStatistics) -> Any:
+        lags, slow = totals
+        return path.with_sums(spectral=Autocovariances(lags, slow.form))
+
+
+_UNUSED = None, None  # the memory and totals of a regenerative method with no weights
 
 
 class Auto(AbstractMethod):
@@ -229,30 +208,35 @@ class Auto(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def _merges(self) -> bool:
-        return self._parts()[0]._merges()
-
-    def _each(self, name: str, weighted: bool, *arguments: tuple) -> tuple[tuple, tuple]:
-        """The memories and totals that the two methods give; none from one with no weights."""
-        cycles, spectral = (getattr(method, name) for method in self._parts())
-        first = cycles(*(x[0] for x in arguments)) if weighted else (None, None)
-        return tuple(zip(first, spectral(*(x[1] for x in arguments)), strict=True))  # type: ignore[return-value]
-
     def start(self, block: Block) -> tuple[tuple, tuple]:
-        return self._each("start", block.weights is not None, (block, block))
+        cycles, spectral = self._parts()
+        first = _UNUSED if block.weights is None else cycles.start(block)
+        return _side_by_side(first, spectral.start(block))
 
     def update(self, memory: tuple, totals: tuple, block: Block) -> tuple[tuple, tuple]:
-        return self._each("update", block.weights is not None, memory, totals, (block, block))
+        states = zip(self._parts(), memory, totals, strict=True)
+        return _side_by_side(
+            *(m.update(own, sums, block) if sums else _UNUSED for m, own, sums in states)
+        )
 
-    def _merge(self, early: tuple, late: tuple) -> tuple[tuple, tuple]:
-        by_method = (tuple(zip(*state, strict=True)) for state in (early, late))
-        return self._each("_merge", early[1][0] is not None, *by_method)
+    def _scan(self, paths: StoredPaths) -> Any:
+        cycles, spectral = self._parts()
+        return None if paths.draws.weights is None else cycles._scan(paths), spectral._scan(paths)
 
-    def _closed(self, memory: tuple, totals: tuple) -> tuple[tuple, tuple]:
-        return self._each("_closed", totals[0] is not None, memory, totals)
+    def _merge(self, memory: tuple, totals: tuple, paths: StoredPaths, scanned: Any) -> tuple:
+        states = zip(self._parts(), memory, totals, scanned, strict=True)
+        return _side_by_side(
+            *(m._merge(own, sums, paths, x) if sums else _UNUSED for m, own, sums, x in states)
+        )
 
     def finish(self, memory: tuple, totals: tuple, path: SufficientStatistics) -> Any:
         cycles, spectral = self._parts()
         if totals[0] is not None:
             path = cycles.finish(memory[0], totals[0], path)
         return spectral.finish(memory[1], totals[1], path)
+
+
+def _side_by_side(*states: tuple) -> tuple[tuple, tuple]:
+    """Each method's memory and totals, as their memories and their totals."""
+    memories, totals = zip(*states, strict=True)
+    return memories, totals

@@ -2,32 +2,39 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jregen._checks import is_traced
 from jregen._xla import choose, namespace, numpy_unless_traced
-from jregen.methods._alarms import BLOCKS
+from jregen.methods._blocks import BLOCKS, used_blocks
 from jregen.methods._conclusion import conclude
-from jregen.methods._pools import PartSums, compare_noise, lone_chains
+from jregen.methods._pools import PartSums, compare_noise, lone_chains, noise_of
 from jregen.methods._sums import (
     Centring,
     Columns,
     Form,
     PerLane,
     Sum,
-    centre_together,
+    add,
+    common_centring,
     grouped,
     map_sums,
     mean_offset,
+    padded,
     pair,
+    recentre,
     transform,
 )
 from jregen.results._estimate import METHOD_CODES, Estimate
 from jregen.results._evidence import Likeness
 from jregen.results._status import Flags, Status, flag, gravest
+
+_POOLED_AT_ONCE = 4096  # chains times columns, whose block sums then fit a core's cache
 
 
 @jax.tree_util.register_dataclass
@@ -139,20 +146,50 @@ class SufficientStatistics:
     def pooled(self) -> Estimate:
         """The estimate of the independent chains on the first axis."""
         (size, *rest), lanes = self.batch, self.in_lanes()
-        sums, blocks = lanes.sums, lanes.sums.blocks
-        likeness = compare_noise(lanes.likeness, blocks, sums.moments, sums.chains, size)
-        sums = sums._replace(parts=choose(sums.chains == 1, PartSums.of(blocks), sums.parts))
-        sums, centring = centre_together(sums, lanes.centring, sums.moments, size)
-        if size >= BLOCKS // 2:
-            # Whole cycles all begin and end alike, so blocks of the same place are no fair sample.
-            slots = np.arange(BLOCKS)[:, None, None] == np.arange(size * math.prod(rest)) % BLOCKS
-            totals = Sum(sums.moments.xd, sums.moments.dd) * slots
-            sums = sums._replace(blocks=choose(sums.whole_chains > 0, totals, sums.blocks))
-        sums = jax.tree.map(lambda x: grouped(x, size).sum(-1, dtype=x.dtype), sums)
+        centring = common_centring(lanes.centring, lanes.sums.moments, size)
+        at_once = size if is_traced(self) else max(_POOLED_AT_ONCE * size // self.flags.size, 1)
+        sums, noises, used = None, [], used_blocks(lanes.sums.blocks.d)
+        for first in range(0, size, at_once):
+            places = np.arange(first, min(first + at_once, size))
+            group = jax.tree.map(
+                operator.itemgetter(np.s_[first : first + at_once]), self
+            ).in_lanes()
+            group = group.with_sums(blocks=group.sums.blocks[:used])
+            own = group._added_up(centring, places, size)
+            sums = own if sums is None else add(sums, own)
+            noises.append(
+                noise_of(
+                    group.likeness,
+                    group.sums.blocks,
+                    group.sums.moments,
+                    group.sums.chains,
+                    len(places),
+                )
+            )
         minima = jax.tree.map(lambda x: grouped(x, size).min(-1), lanes.minima)
         flags = grouped(lanes.flags, size).max(-1)
-        pools = SufficientStatistics(centring, sums, minima, likeness, flags, self.shape)
+        likeness = compare_noise(lanes.likeness, noises, size)
+        pools = SufficientStatistics(centring, sums, minima, likeness, flags, self.shape)  # type: ignore[arg-type]
         return pools.estimates((*rest,))
+
+    def _added_up(
+        self, centring: Centring, places: Int[np.ndarray, " chain"], size: int
+    ) -> PooledSums:
+        """The lanes' sums in the centring of their pools of `size`, where they have `places`."""
+        sums, count = self.sums, len(places)
+        sums = sums._replace(parts=choose(sums.chains == 1, PartSums.of(sums.blocks), sums.parts))
+        each = jax.tree.map(lambda part: part.repeat(count, -1), centring)
+        sums = recentre(sums, choose(sums.moments.dd > 0, self.centring, each), each)
+        if size >= BLOCKS // 2 and (is_traced(sums.whole_chains) or sums.whole_chains.any()):
+            # Whole cycles all begin and end alike, so blocks of the same place are no fair sample.
+            lanes = size * np.arange(centring.tick.size)[:, None] + places
+            slots = np.arange(BLOCKS)[:, None, None] == lanes.ravel() % BLOCKS
+            totals = Sum(sums.moments.xd, sums.moments.dd) * slots
+            sums = sums._replace(
+                blocks=choose(sums.whole_chains > 0, totals, _all_blocks(sums.blocks))
+            )
+        sums = jax.tree.map(lambda x: grouped(x, count).sum(-1, dtype=x.dtype), sums)
+        return sums._replace(blocks=_all_blocks(sums.blocks))
 
     def columns(self, chosen: Int[np.ndarray, "*shape"]) -> "SufficientStatistics":
         """The statistics of some columns, in the shape of `chosen`."""
@@ -197,9 +234,15 @@ class SufficientStatistics:
         return 4 * gap * slope * tick
 
 
+def _all_blocks(blocks: Sum) -> Sum:
+    return blocks.map(lambda x: padded(x, BLOCKS, axis=0))
+
+
 def _lanes_first(x: Array, batch: tuple[int, ...]) -> Array:
     if not batch:
         return x
+    if x.shape[-1] != (lanes := math.prod(batch)):  # They share it.
+        x = namespace(x).broadcast_to(x, (*x.shape[:-1], lanes))
     return x.transpose(x.ndim - 1, *range(x.ndim - 1)).reshape(*batch, *x.shape[:-1], 1)
 
 
@@ -224,11 +267,12 @@ def describe_chains(
     `burn_in` is infinite for a chain with no start-up bias.
     """
     xp = namespace(moments, burn_in, heavy_tail)
-    whole, zero = Sum(moments.xd, moments.dd), xp.zeros_like(moments.dd)
+    # What is the same in every lane is kept once.
+    whole, zero = Sum(moments.xd, moments.dd), xp.zeros_like(moments.dd[..., :1])
     one, offset, frozen = zero + 1, mean_offset(moments), moments.xx == 0
     burn_in = (one * burn_in).astype(one.dtype)
     first = offset if half_first is None else (half_first - centring.half_shift) / centring.unit
-    nothing = Sum(xp.zeros_like(offset), zero)
+    nothing = Sum(xp.zeros_like(offset[..., :1]), zero)
     sums = PooledSums(
         moments,
         pair(whole, whole, False),
@@ -239,7 +283,7 @@ def describe_chains(
         chains=one,
         cold_chains=one * xp.isfinite(burn_in),
         whole_chains=one * whole_cycles,
-        heavy_chains=xp.ones_like(offset) * heavy_tail,
+        heavy_chains=(nothing.x + heavy_tail).astype(one.dtype),
         sampler=SamplerSums(*[zero] * 6) if sampler is None else sampler,
         parts=PartSums.empty(nothing),
     )

@@ -15,9 +15,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jregen._xla import choose, namespace, power_of_two_below
+from jregen._xla import namespace, power_of_two_below, scan_rows
 
 Columns = Float[Array, "column lane"]
 PerLane = Float[Array, "1 lane"]
@@ -30,18 +31,32 @@ class Centring(NamedTuple):
     unit: Columns
     tick: PerLane
 
+    def deviations(self, values: Float[Array, "... column lane"]) -> Array:
+        """(f − shift) / (2 unit)."""
+        x = values * 0.5
+        x -= self.half_shift  # in place in NumPy, where each new array costs as much as the sum
+        x *= 1 / self.unit
+        return x
+
+    def half_mean(self, moments: "Form") -> Columns:
+        return self.half_shift + self.unit * mean_offset(moments)
+
 
 class _Linear:
-    """Arithmetic on every array of a pytree."""
+    """Arithmetic on every array of a sum."""
+
+    def map(self, function: Callable[..., Any], *others: Any) -> Any:
+        """The sum of this kind whose arrays are `function` of its own and those of `others`."""
+        raise NotImplementedError
 
     def __add__(self, other: Any) -> Any:
-        return add(self, other)
+        return self.map(operator.add, other)
 
     def __sub__(self, other: Any) -> Any:
-        return jax.tree.map(operator.sub, self, other)
+        return self.map(operator.sub, other)
 
     def __mul__(self, factor: Any) -> Any:
-        return jax.tree.map(lambda part: part * factor, self)
+        return self.map(lambda part: part * factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that an array on the left defers to __rmul__
@@ -55,8 +70,12 @@ class Sum(_Linear):
     x: Float[Array, "*rest column lane"] | Any
     d: Float[Array, "*rest 1 lane"]
 
+    def map(self, function: Callable[..., Any], *others: "Sum") -> "Sum":
+        x = None if self.x is None else function(self.x, *[other.x for other in others])
+        return Sum(x, function(self.d, *[other.d for other in others]))
+
     def __getitem__(self, rows: Any) -> "Sum":
-        return jax.tree.map(lambda part: part[rows], self)
+        return self.map(lambda part: part[rows])
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +87,11 @@ class Form(_Linear):
     xd: Float[Array, "*rest column lane"] | Any
     dd: Float[Array, "*rest 1 lane"]
     power: int = dataclasses.field(default=2, metadata={"static": True})
+
+    def map(self, function: Callable[..., Any], *others: "Form") -> "Form":
+        xx = None if self.xx is None else function(self.xx, *[other.xx for other in others])
+        xd = None if self.xd is None else function(self.xd, *[other.xd for other in others])
+        return Form(xx, xd, function(self.dd, *[other.dd for other in others]), self.power)
 
     @property
     def full(self) -> bool:
@@ -82,6 +106,22 @@ class Form(_Linear):
 def add(first: PyTree, second: PyTree) -> Any:
     """The sum of two pytrees."""
     return jax.tree.map(operator.add, first, second)
+
+
+def add_compensated(totals: PyTree, added: PyTree, rounding: PyTree | None) -> tuple[Any, Any]:
+    """Kahan's sum, and what it has lost. Plain float32 totals stall after 2^24 additions."""
+    if rounding is None:
+        return add(totals, added), None
+    owed = add(added, rounding)
+    new = add(totals, owed)
+    return new, jax.tree.map(lambda due, after, before: due - (after - before), owed, new, totals)
+
+
+def sum_rows(term: Callable[..., PyTree], *rows: PyTree) -> Any:
+    """Σ term(*row) over the first axis. A loop runs in vector lanes, in a third of `sum`'s time."""
+    like = jax.eval_shape(lambda every: term(*jax.tree.map(lambda x: x[0], every)), rows)
+    zeros = jax.tree.map(jnp.zeros_like, like)
+    return scan_rows(lambda so_far, *row: add(so_far, term(*row)), zeros, *rows)
 
 
 def product(a: Array, b: Array, full: bool) -> Float[Array, "... column lane"]:
@@ -137,16 +177,23 @@ def mean_offset(moments: Form) -> Columns:
     return moments.xd / namespace(moments.dd).where(moments.dd > 0, moments.dd, 1)
 
 
+def padded(array: Any, multiple: int, axis: int = -1) -> Any:
+    """The array with zeros after it, up to a multiple of this length."""
+    shape = list(array.shape)
+    shape[axis] = -shape[axis] % multiple
+    if not shape[axis]:
+        return array
+    xp = namespace(array)
+    return xp.concatenate([array, xp.zeros(shape, array.dtype)], axis)
+
+
 def grouped(lanes: Any, size: int) -> Any:
     """An array whose lanes are split into runs of `size`, on a new last axis."""
     return lanes.reshape(*lanes.shape[:-1], lanes.shape[-1] // size, size)
 
 
-def centre_together(tree: PyTree, own: Centring, moments: Form, size: int) -> tuple[Any, Centring]:
-    """Move each run of `size` lanes to one centring near its grand mean, and give that too.
-
-    A lane with no draws has no say in it.
-    """
+def common_centring(own: Centring, moments: Form, size: int) -> Centring:
+    """For each run of `size` lanes, one near its grand mean. A lane with no draws has no say."""
     xp = namespace(own, moments)
     used, ticks = grouped(moments.dd > 0, size), grouped(own.tick, size)
 
@@ -155,12 +202,10 @@ def centre_together(tree: PyTree, own: Centring, moments: Form, size: int) -> tu
 
     tick = largest(ticks)
     time = xp.where(used, grouped(moments.dd, size) * (ticks / tick), 0)
-    means = grouped(own.half_shift + own.unit * mean_offset(moments), size)
+    means = grouped(own.half_mean(moments), size)
     # Averaging differences from one lane keeps a common constant exact.
     anchor = xp.take_along_axis(means, time.argmax(-1, keepdims=True), -1)
     gaps, whole = xp.where(used, means - anchor, 0), time.sum(-1, keepdims=True)
     shift = anchor + (time / xp.where(whole > 0, whole, 1) * gaps).sum(-1, keepdims=True)
     unit = largest(xp.maximum(grouped(own.unit, size), abs(gaps)))
-    common = Centring(shift[..., 0], unit[..., 0], tick[..., 0])
-    each = jax.tree.map(lambda part: xp.repeat(part, size, -1), common)
-    return recentre(tree, choose(moments.dd > 0, own, each), each), common
+    return Centring(shift[..., 0], unit[..., 0], tick[..., 0])

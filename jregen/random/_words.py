@@ -40,6 +40,9 @@ class Word:
     def __lt__(self, other: "Word") -> Bool[Array, "*shape"]:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 
+    def __int__(self) -> int:
+        return int(self.high) << 32 | int(self.low)
+
     def plus(self, count: Int[Array, "..."]) -> "Word":
         """Add non-negative 32-bit counts."""
         return self + Word(jnp.zeros_like(count, np.uint32), count.astype(np.uint32))
@@ -50,9 +53,13 @@ class Word:
         bits = jnp.where(less.high > 0, 64 - jax.lax.clz(less.high), 32 - jax.lax.clz(less.low))
         return bits.astype(np.int32)
 
-    def modulo(self, small: int) -> UInt32[Array, "*shape"]:
-        """The remainder by a number below 2^16."""
-        return (self.high % small * (2**32 % small) + self.low % small) % small
+    def quotient(self, bits: UInt32[Array, ""]) -> UInt32[Array, "*shape"]:
+        """The number over 2^bits, rounded down, which must be below 2^32."""
+        low_bits = self.high << (32 - bits) | self.low >> bits
+        return jnp.where(bits < 32, low_bits, self.high >> (bits - 32))
+
+    def is_zero(self) -> Bool[Array, "*shape"]:
+        return (self.high | self.low) == 0
 
     def at_most(self, limit: int) -> Int[Array, "*shape"]:
         """The smaller of the number and a limit below 2^31."""

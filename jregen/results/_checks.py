@@ -92,18 +92,26 @@ def wild_first_draws(squares: Columns, variance: Columns, draws: Columns, chains
     return squares > variance * allowed
 
 
-FEWEST_DRAWS_FOR_A_TAIL = 100
 TAIL_REACH = 1.2  # times n^¼ deviations
-MOST_PARETO_K = 0.5
+MOST_TAIL_INDEX = 0.5  # above which there is no variance
+FEWEST_DRAWS_FOR_A_TAIL = 100
+FEWEST_DRAWS_FOR_BLOCK_MAXIMA = 3000  # The maxima of shorter blocks vary like a heavy tail.
+TAIL_MAXIMA = 16
+MOST_STILL_BLOCKS = 1
 
 
-def tail_reach(deviation: Columns, draws: int) -> Columns:
+def tail_reach(deviation: Columns, draws: Columns) -> Columns:
     """How far out a draw must lie before its tail is fitted. No variance puts one near √n."""
     return TAIL_REACH * draws**0.25 * deviation
 
 
+def heavy_maxima(hill: Columns, still_blocks: Columns) -> Alarm:
+    """A rule for live chains. Blocks that are still mean a rare event, and not a tail."""
+    return (hill > MOST_TAIL_INDEX) & (still_blocks <= MOST_STILL_BLOCKS)
+
+
 def heavy_tail(heavy_chains: Columns, chains: Columns) -> Alarm:
-    """A rule: half the chains pass `tail_reach` and have a Pareto k̂ above `MOST_PARETO_K`."""
+    """A rule: half the chains pass `tail_reach`, with a tail index above `MOST_TAIL_INDEX`."""
     return 2 * heavy_chains >= chains
 
 

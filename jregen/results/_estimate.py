@@ -1,5 +1,6 @@
 """The result of estimating a mean and its time-average variance constant."""
 
+import copy
 import dataclasses
 import enum
 from collections.abc import Iterable
@@ -254,7 +255,10 @@ def on_device(result: AbstractResult, variables: Variables | None = None) -> Any
     numbers = {name: getattr(result, name) for name in (*_PUBLIC_COLUMNS, "covariance")}
     if not (is_traced(result.mean) or would_narrow(result.mean)):
         numbers = jax.device_put(numbers)
-    return dataclasses.replace(result, **numbers, _variables=variables or result._variables)
+    placed = copy.copy(result)  # Building a module anew takes longer than judging it.
+    for name, value in (numbers | {"_variables": variables or result._variables}).items():
+        object.__setattr__(placed, name, value)
+    return placed
 
 
 def pool(estimates: Iterable[Estimate]) -> Estimate:

@@ -14,7 +14,7 @@ from jregen._checks import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._stepping import suited
-from jregen.methods._running import AbstractMethod
+from jregen.methods._method import AbstractMethod
 from jregen.results._estimate import Estimate
 from jregen.studies._experiment import Experiment, grid
 from jregen.studies._functions import Functions

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jregen._checks import require
 from jregen._files import replacing
-from jregen._xla import map_groups, tuned
+from jregen._xla import map_groups, optimised
 from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, all_but_one_per_process, uncommitted
 from jregen.drivers._sample import sample
@@ -46,7 +46,7 @@ class Functions:
         self._experiment, self._longest = experiment, max(lengths)
 
         # A kernel of this study's own: the functions may close over something that has changed.
-        @tuned
+        @optimised
         def kernel(model: Any, key: PRNGKeyArray, chains: Int[Array, "group lane"]) -> Array:
             def path(chain: Any) -> tuple[Array, Array | None]:
                 length = {"steps": self._longest, "burn_in": experiment.burn_in}

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jregen._xla import total
-from jregen.methods._running import AbstractMethod, Block, Needs
+from jregen.methods._method import AbstractMethod, Block, Needs
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import AbstractResult
 
@@ -28,7 +27,7 @@ class Total(AbstractMethod):
         return None, block.zero_sum().x
 
     def update(self, memory: None, totals: Array, block: Block) -> tuple[None, Array]:
-        return None, total(jnp.where(block.live, block.values, 0))
+        return None, jnp.where(block.live, block.values, 0).sum(0)
 
     def finish(self, memory: None, totals: Array, path: SufficientStatistics) -> Totals:
         flags = path.flags.max(0)

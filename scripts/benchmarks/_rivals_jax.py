@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jregen
-from jregen._xla import map_groups, total, tuned
+from jregen._xla import map_groups, optimised
 from jregen.drivers import _devices as devices
 from jregen.drivers._stepping import BLOCK, Stepper
+from jregen.methods._sums import sum_rows
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_block
 from jregen.random._words import word
@@ -71,7 +72,7 @@ def obvious_stored(values: Float[Array, "chain n"], weights: Float[Array, "chain
     return jax.vmap(one_path)(values, weights) / values.shape[1]
 
 
-@tuned
+@optimised
 def bare_chain(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, steps: int) -> Array:
     """The driver's steps with no estimator. Draws are summed, or XLA would skip them."""
     stepper = Stepper(model, None)
@@ -80,7 +81,7 @@ def bare_chain(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, step
         def block(index: Array, carry: tuple) -> tuple:
             states, rows, sums = carry
             states, rows = stepper.fill(seeds, states, _clock(index), jnp.int32(BLOCK), rows)
-            return states, rows, sums + total(rows[0], lambda row: row.values + row.weights)
+            return states, rows, sums + sum_rows(lambda row: row.values + row.weights, rows[0])
 
         states, rows = stepper.init(seeds), stepper.empty_rows(seeds.shape[-1])
         return jax.lax.fori_loop(0, steps // BLOCK, block, (states, rows, rows[0].weights[0]))[2]
@@ -88,7 +89,7 @@ def bare_chain(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, step
     return _over_groups(group, key, chains)
 
 
-@tuned
+@optimised
 def noise_alone(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, steps: int) -> Array:
     """The floor: the model's random numbers, drawn and summed."""
 

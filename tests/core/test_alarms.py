@@ -8,7 +8,7 @@ from core.oracles import short_paths
 
 import jregen
 from jregen import Status, models
-from jregen.methods._alarms import pareto_shape
+from jregen.methods._tails import pareto_shape
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), short_paths]
 
@@ -86,6 +86,39 @@ def test_each_fault_is_named_directly_and_under_jit(change, status):
     values, weights = change(*path_of(models.Autoregressive(0.9)))
     assert Status(int(jregen.estimate(values, weights).status)) == status
     assert Status(int(jax.jit(jregen.estimate)(1e9 + 1e3 * values, weights).status)) == status
+
+
+def arch(coefficient):
+    def step(square, normal):
+        return (1 + coefficient * square) * normal**2
+
+    return jregen.Chain(lambda key: 1.0, step, noise=lambda draw: draw.normal())
+
+
+@pytest.mark.parametrize(("coefficient", "least", "most"), [(0.9, 0.9, 1), (0.25, 0, 0.02)])
+def test_live_chains_with_no_variance_have_a_heavy_tail(coefficient, least, most):
+    runs = jregen.simulate(arch(coefficient), jregen.Spectral(), key=KEY, steps=20_000, chains=500)
+    assert least <= np.mean(runs.status == Status.HEAVY_TAIL) <= most
+    assert runs.pool().reliable == (coefficient == 0.25)
+
+
+def test_chunks_and_a_traced_run_find_the_tail_that_a_live_run_finds():
+    def live(key):
+        return jregen.simulate(arch(0.9), jregen.Spectral(), key=key, steps=5000)
+
+    sums = jregen.Accumulator(jregen.Spectral())
+    for chunk in np.split(jregen.sample(arch(0.9), key=KEY, steps=5000).values, [7, 300, 4100]):
+        sums = sums.update(chunk)
+    assert (
+        live(KEY).status == jax.jit(live)(KEY).status == sums.result().status == Status.HEAVY_TAIL
+    )
+
+
+def test_a_rare_event_is_no_tail():
+    runs = jregen.simulate(
+        models.Independent(1.0), key=KEY, steps=10_000, chains=100, observe=lambda x: x > 3.1
+    )
+    assert not np.any(runs.status == Status.HEAVY_TAIL)
 
 
 def test_batches_shorter_than_the_memory_are_found():

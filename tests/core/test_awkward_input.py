@@ -184,6 +184,19 @@ def test_float32_keeps_a_tiny_weight_over_millions_of_draws():
     np.testing.assert_allclose(result.tavc, centred @ (2 * discounted - centred) / 2**23, 1e-3)
 
 
+@short_paths
+def test_float32_keeps_a_tiny_weight_over_many_small_chunks():
+    values = 1000 + np.random.default_rng(0).normal(size=2**20).astype(np.float32)
+    weights = np.full(2**20, 1e-6, np.float32)
+    chunks = values.reshape(-1, 8), weights.reshape(-1, 8)
+    with jax.enable_x64(False):
+        sums = jregen.Accumulator().update(values[:8], weights[:8])
+        later = [chunk[1:] for chunk in chunks]
+        result = jax.lax.scan(lambda own, x: (own.update(*x), None), sums, later)[0].result()
+    wide = jregen.estimate(values.astype(float), weights.astype(float))
+    np.testing.assert_allclose([result.tavc, result.dof], [wide.tavc, wide.dof], 1e-4)
+
+
 def test_float64_input_is_never_narrowed_silently():
     with jax.enable_x64(False):
         result = jregen.estimate(VALUES + 1e9, WEIGHTS)

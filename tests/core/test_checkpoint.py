@@ -229,7 +229,7 @@ def test_damage_is_refused(saved, damage):
 
 
 def test_a_newer_format_is_refused(saved):
-    edited(saved, lambda header, arrays: header.update(version=3))
+    edited(saved, lambda header, arrays: header.update(version=4))
     with pytest.raises(ValueError, match="newer jregen"):
         run(2000, checkpoint=saved)
 

@@ -22,6 +22,17 @@ def test_the_gradient_of_v_is_that_of_the_dense_form_at_weights_of_0_and_1_too(d
     np.testing.assert_allclose(found.ravel(), exact, atol=tolerance * np.abs(exact).max())
 
 
+def test_the_gradient_passes_from_chunk_to_chunk():
+    def chunked(x):
+        sums = jregen.Accumulator().update(*x[:, :20]).update(*x[:, 20:23])
+        return sums.update(*x[:, 23:]).result().tavc
+
+    path = np.stack(random_path(40))
+    path[1, 18:26] = 0.1, 0.2, 0.6, 1, 0.3, 0, 0.1, 0.2
+    whole = jax.grad(lambda x: jregen.estimate(*x).tavc)(path)
+    np.testing.assert_allclose(jax.grad(chunked)(path), whole, atol=1e-12)
+
+
 def test_gradients_of_the_mean_and_the_error_under_vmap():
     paths = np.stack([random_path(40, seed) for seed in range(3)])
     mean, mcse = jax.jit(

@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from jregen._xla import log, log_complement
+from jregen._xla import log
 from jregen.random import _quantiles as quantiles
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_block, from_key
@@ -98,8 +98,7 @@ def test_a_bad_gamma_shape_is_refused(shape):
         from_key(jax.random.key(0)).gamma([1, shape])
 
 
-def test_the_vector_logarithms_are_as_accurate_as_numpys():
+def test_the_vector_logarithm_is_as_accurate_as_numpys():
     numbers = np.concatenate([TAILS, 1 - TAILS[TAILS > 1e-15], 1 / TAILS])
     np.testing.assert_allclose(log(numbers), np.log(numbers), rtol=1e-15)
-    np.testing.assert_allclose(log_complement(TAILS), np.log1p(-TAILS), rtol=1e-15)
     assert jax.grad(log)(4.0) == 0.25

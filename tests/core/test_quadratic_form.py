@@ -1,6 +1,7 @@
 """The one quadratic form, by every route, against its definition."""
 
 import functools
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -12,9 +13,8 @@ from hypothesis import strategies as st
 
 import jregen
 from jregen import theory
-from jregen._xla import round_lanes
 from jregen.drivers import _estimate as stored
-from jregen.methods import _regenerative as scans
+from jregen.methods import _scans as scans
 from jregen.methods._sums import Sum
 
 pytestmark = short_paths
@@ -43,10 +43,8 @@ def test_estimate_equals_the_dense_form(n):
 
 @pytest.mark.parametrize("extra", [-1, 0, 1])
 @pytest.mark.parametrize("thinning", [1, 1e-4])
-@pytest.mark.parametrize(
-    "edge", [2 * stored.SHORT_WINDOW, round_lanes(stored.LANES // 2) * stored.PIECE]
-)
-def test_paths_that_end_near_the_edge_of_a_window(edge, extra, thinning):
+@pytest.mark.parametrize("edge", [128 * stored.PIECE, stored.CHUNK // 8, stored.CHUNK])
+def test_paths_that_end_near_the_edge_of_a_group_of_pieces(edge, extra, thinning):
     values, weights = random_path(edge + extra)
     result = jregen.estimate(values, thinning * weights)
     np.testing.assert_allclose(result.tavc, plain_scan(values, thinning * weights), **EXACT)
@@ -66,28 +64,33 @@ def test_a_long_path_does_not_depend_on_where_it_lies_in_memory():
     assert_same(jax.jit(jregen.estimate)(values, weights), result)
 
 
-def rows(values, weights):
+def steps(values, weights):
     column = np.reshape(values, (-1, 1, 1))
-    return Sum(column, np.ones_like(column)), weights.reshape(-1, 1, 1)
+    return [
+        (Sum(x, np.ones_like(x)), w) for x, w in zip(column, weights[:, None, None], strict=True)
+    ]
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 2**31), st.sets(st.integers(1, 11), max_size=4), st.booleans())
-def test_both_scans_and_any_split_into_merged_blocks_agree(seed, cuts, from_the_left):
+@given(st.integers(0, 2**31), st.sets(st.integers(1, 11), max_size=4), st.integers(0, 4))
+def test_both_steps_and_any_split_into_merged_pieces_agree(seed, cuts, earlier):
     values, weights = random_path(12, seed)
-    centred = values - values.mean()
-    parts = zip(*(np.split(x, sorted(cuts)) for x in (centred, weights)), strict=True)
-    with jax.disable_jit():
-        empty = scans.empty_stretch(rows(centred, weights)[0][0], False, is_piece=True)
-        blocks = [scans.block_growth(empty, *rows(*part), None) for part in parts]
-        if from_the_left:
-            merged = functools.reduce(scans.merge, blocks)
-        else:
-            merged = functools.reduce(lambda late, early: scans.merge(early, late), blocks[::-1])
-        whole = rows(centred, weights)
-        none = scans.empty_stretch(whole[0][0], False, is_piece=False)
-        routes = scans.forward(*whole, None, none).form, scans.reverse(*whole, none)[1], merged.form
-    for form in routes:
+    rows, zero = steps(values - values.mean(), weights), Sum(np.zeros((1, 1)), np.zeros((1, 1)))
+    nothing, ends = scans.Stretch.empty(zero, False), [0, *sorted(cuts), 12]
+
+    def forward(some):
+        start = scans.Prefix.after(nothing)
+        return functools.reduce(lambda at, row: scans.forward(at, *row), some, start).added
+
+    def reverse(some):
+        start = scans.Suffix.empty(zero, False)
+        return functools.reduce(lambda at, row: scans.reverse(at, *row), some[::-1], start).piece()
+
+    ends = ends[min(earlier, len(cuts)) :]
+    before, pieces = forward(rows[: ends[0]]), [reverse(rows[a:b]) for a, b in pairwise(ends)]
+    added = scans.merge(*jax.device_get((before, jax.tree.map(lambda *x: np.stack(x), *pieces))))
+    np.testing.assert_allclose((before.tail + added.tail).d, kernel(weights)[-1].sum(), **EXACT)
+    for form in (forward(rows).form, reverse(rows).form, before.form + added.form):
         np.testing.assert_allclose(form.xx / 12, dense(values, weights), **EXACT)
         np.testing.assert_allclose(form.dd, kernel(weights).sum(), **EXACT)
 
@@ -153,14 +156,16 @@ def test_chunks_give_the_whole_paths_estimate_and_a_bad_one_loses_nothing():
 
 @pytest.mark.usefixtures("unoptimised")
 def test_an_accumulator_can_be_carried_through_a_scan():
-    values, weights = random_path(40)
-    sums = jregen.Accumulator().update(values[:4], weights[:4])
-    chunks = values[4:].reshape(9, 4), weights[4:].reshape(9, 4)
+    values, weights = random_path(633)
+    sums = jregen.Accumulator().update(values[:3], weights[:3])
+    chunks = values[3:].reshape(90, 7), weights[3:].reshape(90, 7)
     sums, _ = jax.lax.scan(lambda own, chunk: (own.update(*chunk), None), sums, chunks)
-    assert_same(sums.result(), jregen.estimate(values, weights))
+    whole = jregen.estimate(values, weights)
+    assert_same(sums.result(), whole)
+    np.testing.assert_allclose(sums.result().interval(), whole.interval(), 1e-10)
 
 
-@pytest.mark.parametrize("n", [1000, stored.LONG + 5000])
+@pytest.mark.parametrize("n", [1000, 2**18 + 5000])
 @pytest.mark.parametrize("on_a_cpu", [True, False])
 def test_a_path_on_a_device_is_read_there(n, on_a_cpu, monkeypatch):
     path = random_path(n, 0)

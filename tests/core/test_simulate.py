@@ -62,6 +62,36 @@ def test_chains_do_not_depend_on_their_number_or_on_the_devices():
     assert len(np.unique(many[0].tavc)) == 4096
 
 
+@short_paths
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("whole_cycles", [False, True])
+def test_chains_that_are_judged_and_pooled_in_groups_give_what_one_group_gives(whole_cycles):
+    def run(key):
+        settings = {"steps": 70, "chains": 9001, "whole_cycles": whole_cycles}
+        runs = jregen.simulate(models.WaitingTimes(0.5), key=key, **settings)
+        return runs, runs.pool()
+
+    for in_groups, at_once in zip(run(KEY), jax.jit(run)(KEY), strict=True):
+        assert_same(in_groups, at_once)
+        np.testing.assert_allclose(in_groups._skew, at_once._skew, atol=1e-9)
+        np.testing.assert_allclose(in_groups.split_rhat, at_once.split_rhat, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: jregen.simulate(m, key=KEY, steps=10, chains=2 * 10**9), "fewer chains"),
+        (lambda m: jregen.simulate(m, jregen.MultiAtom(2048), key=KEY, steps=9, chains=1e6), "33,"),
+        (lambda m: jregen.simulate_until(m, key=KEY, relative=1, max_steps=9, chains=2e9), "pool"),
+        (lambda m: jregen.sample(m, key=KEY, steps=10**12), "simulate stores none"),
+    ],
+)
+def test_a_run_too_large_for_the_memory_is_refused_with_its_size(call, message):
+    with pytest.raises(ValueError, match=r"would take about [\d,.]+ GB, but") as caught:
+        call(models.WaitingTimes(0.5))
+    assert message in str(caught.value)
+
+
 @pytest.mark.parametrize("chains", [2048, 5000, 20_000, 10**6])
 def test_many_chains_share_a_kernel_with_a_few_less_and_leave_few_lanes_spare(chains):
     own, fewer = (plan(count, None, traced=False) for count in (chains, int(0.97 * chains)))

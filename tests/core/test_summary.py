@@ -122,3 +122,20 @@ def test_names_follow_an_observable_into_every_view():
         runs["wait"]
     posterior = inference_data(posterior=path.to_dict()).posterior
     np.testing.assert_array_equal(posterior["level"], path["level"][None])
+
+
+@pytest.mark.filterwarnings("ignore::jregen.ReliabilityWarning")
+@pytest.mark.parametrize("method", [jregen.Auto(), jregen.Standard(), jregen.BatchMeans(9)])
+def test_chains_that_go_through_in_one_call_give_the_pool_of_their_estimates(method):
+    random, key = np.random.default_rng(0), jax.random.key(0)
+    lengths = [250, 250, 250, 130, 250, 250]
+    values = [index + random.normal(size=(n, 2)) for index, n in enumerate(lengths)]
+    weights = [random.random(n) for n in lengths]
+    paths = enumerate(zip(values, weights, strict=True))
+    each = [jregen.estimate(*path, method, key=key, chain=index) for index, path in paths]
+    assert_same(
+        jregen.summary(values, weights, method, key=key, max_rhat=np.inf), jregen.pool(each)
+    )
+    values[2][7, 1] = np.nan
+    with pytest.raises(ValueError, match=r"chain 2\. .* draw 7, column 1"):
+        jregen.summary(values, weights, method, key=key)

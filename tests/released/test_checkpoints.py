@@ -25,3 +25,15 @@ def test_a_stored_checkpoint_resumes_to_its_results(path, tmp_path):
         for name in old:
             tolerance = 1e-4 if path.stem == "float32" else 1e-9
             np.testing.assert_allclose(new[name], old[name], tolerance, err_msg=name)
+
+
+@short_paths
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("name", ["derandomized", "own_chain", "whole_cycles", "float32"])
+def test_the_blocks_of_format_2_give_the_interval_of_an_unbroken_run(name, tmp_path):
+    path = shutil.copy(DATA / "format2" / f"{name}.ckpt", tmp_path)
+    runs = RUNS[name](RESUMED, path, trust_checkpoint=True), RUNS[name](RESUMED, None)
+    resumed, unbroken = (run[0] if isinstance(run, list) else run for run in runs)
+    assert np.all(unbroken._skew != 0)
+    np.testing.assert_allclose(resumed._skew, unbroken._skew, 1e-3 if name == "float32" else 1e-9)
+    np.testing.assert_allclose(resumed.interval(), unbroken.interval(), 1e-5)

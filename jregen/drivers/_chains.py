@@ -1,0 +1,107 @@
+"""Pooling the stored paths of many chains. Neighbours of one shape go through in one call."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jregen._checks import is_traced, require
+from jregen._xla import namespace, numpy_unless_traced
+from jregen.drivers._draws import check_path, find_fault, is_on_host
+from jregen.drivers._estimate import CHUNK, add_paths, coin_seeds
+from jregen.methods._blocks import BLOCKS
+from jregen.methods._method import Draws, Methods, atom_limit
+from jregen.methods._running import RunningStatistics, finished
+from jregen.methods._statistics import SamplerSums, SufficientStatistics
+from jregen.methods._tails import heavy_by_draws
+from jregen.results._estimate import Estimate, on_device
+from jregen.results._status import flags_fault, raise_faults
+from jregen.results._table import Variables
+
+_SUMS_PER_COLUMN = 4 * BLOCKS  # what a chain keeps, however short it is
+
+
+class StoredChain(NamedTuple):
+    """A path that has been read, and what its sampler reported."""
+
+    path: Draws
+    sampler: SamplerSums | None
+
+
+def pool_chains(
+    methods: Methods,
+    chains: list[StoredChain],
+    key: PRNGKeyArray | None,
+    warm_up: Any,
+    variables: Variables | None,
+    first_draw: int,
+) -> list[Estimate]:
+    """Each method's pooled estimate. `variables` and `first_draw` serve to name a bad number."""
+    groups = []
+    for indices in _in_groups(chains):
+        paths, sampler = _joined([chains[index] for index in indices])
+        check_path(methods, paths, key)
+        seeds = coin_seeds(key, indices)
+        running = add_paths(methods, None, paths, seeds, len(indices)).running
+        heavy = heavy_by_draws(paths.values, running)
+        facts = {"heavy_tail": heavy, "sampler": sampler, "burn_in": warm_up}
+        groups.append(_by_chain(methods, running, paths.values.shape[1:], **facts))
+        for own in groups[-1]:
+            if not is_traced(own.flags) and (faulty := flags_fault(own.flags).any((1, 2))).any():
+                place = int(faulty.argmax())
+                path, limit = chains[indices[place]].path, atom_limit(methods)
+                fault = find_fault(path, limit, word="draw", first=first_draw)
+                result = on_device(_estimate_of(own, place), variables)
+                raise_faults(result, f"It is in chain {indices[place]}. {fault}")
+    require(
+        len({jax.tree.structure(group) for group in groups}) == 1,
+        "These chains cannot be pooled: either all of them need weights, or none.",
+    )
+    every = groups[0] if len(groups) == 1 else jax.tree.map(_concatenated, *groups)
+    return [own.pooled() for own in every]
+
+
+def _in_groups(chains: list[StoredChain]) -> Iterator[np.ndarray]:
+    def kind(index: int) -> tuple:
+        path, sampler = chains[index]
+        return sampler is None, *(x if x is None else (x.shape, x.dtype) for x in path)
+
+    for _, run in itertools.groupby(range(len(chains)), kind):
+        indices = np.fromiter(run, np.uint32)
+        values = chains[indices[0]].path.values
+        size = max(CHUNK // (values.size // len(values) * max(len(values), _SUMS_PER_COLUMN)), 1)
+        yield from np.split(indices, range(size, len(indices), size))
+
+
+def _joined(chains: list[StoredChain]) -> StoredChain:
+    """The paths end to end, and the samplers' sums in lanes."""
+    if len(chains) == 1:
+        return chains[0]
+    paths, samplers = zip(*chains, strict=True)
+    in_lanes = jax.tree.map(lambda *sums: _concatenated(*sums, axis=-1), *samplers)
+    return StoredChain(jax.tree.map(_concatenated, *paths), in_lanes)
+
+
+def _concatenated(*arrays: Any, axis: int = 0) -> Any:
+    at_hand = namespace(arrays) is np and all(map(is_on_host, arrays))
+    return (np if at_hand else jax.numpy).concatenate(arrays, axis)
+
+
+@numpy_unless_traced
+def _by_chain(
+    methods: Methods, running: RunningStatistics, shape: tuple, **facts: Any
+) -> tuple[SufficientStatistics, ...]:
+    found = finished(methods, running, shape, **facts)
+    for own in found:
+        require(
+            isinstance(own, SufficientStatistics), "summary needs methods that give an Estimate."
+        )
+    return tuple(own.on_axes(running.flags.shape[-1:]) for own in found)
+
+
+@numpy_unless_traced
+def _estimate_of(chains: SufficientStatistics, place: int) -> Estimate:
+    return jax.tree.map(lambda x: x[place], chains).estimates(())

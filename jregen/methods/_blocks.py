@@ -1,0 +1,256 @@
+"""What the draws say of an error bar, whatever the method: the means and extremes of blocks.
+
+A path is cut into at most 64 blocks, whose length is the least power of two, from 4, that allows
+it. Their centred sums Y give the skew of the interval, and show a bad start, a lone excursion or
+an error bar that is too small. Their extremes show a heavy tail.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jregen._checks import is_traced
+from jregen._xla import choose, namespace, power_of_two_below, repeat
+from jregen.methods._sums import Centring, Columns, PerLane, Sum
+from jregen.random._words import Word
+from jregen.results._evidence import BlockEvidence
+
+BLOCKS = 64
+_SHORTEST_BITS = 2
+_SHORTEST = 2**_SHORTEST_BITS  # draws in a block
+_FEWEST_BLOCKS = 12
+_MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
+_MOST_ROUNDINGS = 256  # Past this many draws times epsilon, the means of blocks stop moving.
+LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
+
+Rows = Float[Array, "time column lane"]
+Durations = Float[Array, "time 1 #lane"]
+
+
+def block_length(draws: int) -> int:
+    """The draws in each block of a path this long."""
+    return 1 << _length_bits(draws)
+
+
+def _length_bits(draws: Any) -> Any:
+    """Its logarithm, for an integer or a traced `Word`."""
+    if isinstance(draws, Word):
+        return jnp.maximum(draws.bits_below() - BLOCKS.bit_length() + 1, _SHORTEST_BITS)
+    return max((max(draws - 1, 0) // BLOCKS).bit_length(), _SHORTEST_BITS)
+
+
+class Blocks(NamedTuple):
+    """The blocks of each lane, or one of them. No centring enters, so none has to follow it.
+
+    Means are halved and measured from an origin, half the first value, so that an offset costs no
+    digits. Without durations every lane has the same times, and one copy serves all.
+    """
+
+    means: Float[Array, "*block column lane"]  # NaN: they were not kept
+    times: Float[Array, "*block 1 #lane"]
+    highest: Float[Array, "*block column lane"]
+    lowest: Float[Array, "*block column lane"]
+
+    @staticmethod
+    def empty(means: Array, times: Array) -> "Blocks":
+        """Those of no draws, in these shapes."""
+        xp = namespace(means)
+        infinite = xp.full_like(means, np.inf)
+        return Blocks(xp.zeros_like(means), xp.zeros_like(times), -infinite, infinite)
+
+    def at(self, index: Any) -> "Blocks":
+        return Blocks(*(part[index] for part in self))
+
+    def joined(self, other: "Blocks") -> "Blocks":
+        """Each block with the draws of its counterpart."""
+        xp, times = namespace(self, other), self.times + other.times
+        return Blocks(
+            self.means + _share(other.times, times) * (other.means - self.means),
+            times,
+            xp.maximum(self.highest, other.highest),
+            xp.minimum(self.lowest, other.lowest),
+        )
+
+    def as_one(self) -> "Blocks":
+        time = self.times.sum(0)
+        mean = (_share(self.times, time) * self.means).sum(0)
+        return Blocks(mean, time, self.highest.max(0), self.lowest.min(0))
+
+    def lengthened(self, earlier: Any, draws: Any, where: Any = True) -> "Blocks":
+        """The blocks of a path that grows from `earlier` draws: they join in pairs to make room."""
+        doublings = _length_bits(draws) - _length_bits(earlier)
+
+        def in_pairs(_: Any, blocks: Blocks) -> Blocks:
+            pairs = blocks.at(np.s_[0::2]).joined(blocks.at(np.s_[1::2]))
+            halves = zip(pairs, Blocks.empty(pairs.means, pairs.times), strict=True)
+            return choose(where, Blocks(*map(namespace(pairs).concatenate, halves)), blocks)
+
+        return repeat(doublings, in_pairs, self)
+
+    def sums(self, origin: Columns, centring: Centring, draws: PerLane) -> Sum:
+        """Each block's sum of z; all zero if they are not known."""
+        xp, lanes = namespace(self), self.times.shape[-1]
+        too_long = draws * np.finfo(draws.dtype).eps > _MOST_ROUNDINGS
+        unknown = too_long | xp.isnan(self.means[0]).all(0)
+        d = xp.where(unknown[:, :lanes] if lanes > 1 else unknown.all(), 0, self.times)
+        d = d / centring.tick[:, :lanes]
+        deviations = (self.means + (origin - centring.half_shift)) / centring.unit
+        return Sum(xp.where(d > 0, d * deviations, 0), d)
+
+
+def _share(part: Any, whole: Any) -> Array:
+    return part / namespace(whole).where(whole > 0, whole, 1)
+
+
+def record_rows(
+    blocks: Blocks,
+    values: Rows,
+    durations: Durations,
+    live: Bool[Array, "time 1 #lane"],
+    origin: Columns,
+    earlier: Word,
+    length: Int[Array, ""],
+) -> tuple[Blocks, Blocks]:
+    """Add the first `length` rows of a live segment. Gives the blocks, and those rows as one.
+
+    Segments and blocks both begin at multiples of their lengths, which are powers of two. So a
+    segment is one part of a block, or has several blocks as its parts.
+    """
+    draws, nothing = earlier.plus(length), Blocks.empty(origin, durations[0])
+    bits = _length_bits(draws).astype(np.uint32)
+    size = jnp.uint32(1) << jnp.minimum(bits, len(values).bit_length() - 1)
+    places = np.arange(len(values), dtype=np.uint32)[:, None, None]
+
+    def add_row(part: Blocks, value: Columns, share: PerLane, counts: Array) -> Blocks:
+        high, low = jnp.where(counts, value, -np.inf), jnp.where(counts, value, np.inf)
+        return part._replace(
+            means=part.means + jnp.where(counts, share * (value * 0.5 - origin), 0),
+            highest=jnp.where(high > part.highest, high, part.highest),
+            lowest=jnp.where(low < part.lowest, low, part.lowest),
+        )
+
+    def add_part(index: UInt32[Array, ""], both: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
+        (blocks, segment), since = both, index * size
+        time = jnp.where((places >= since) & (places < since + size), durations, 0).sum(0)
+        shares = _share(durations, time)
+
+        def add_four(turn: UInt32[Array, ""], part: Blocks) -> Blocks:
+            for row in (since + _SHORTEST * turn + offset for offset in range(_SHORTEST)):
+                part = add_row(part, values[row], shares[row], live[row])
+            return part
+
+        part = lax.fori_loop(
+            jnp.uint32(0), size // _SHORTEST, add_four, nothing._replace(times=time)
+        )
+        place = earlier.plus(since).quotient(bits)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
+        return jax.tree.map(put, blocks, blocks.at(place).joined(part)), segment.joined(part)
+
+    # A lane that has its whole cycles keeps its blocks, however long the others run.
+    blocks = blocks.lengthened(earlier, draws, where=live.any(0))
+    parts = (length.astype(np.uint32) + size - 1) // size
+    return lax.fori_loop(jnp.uint32(0), parts, add_part, (blocks, nothing))
+
+
+def outline(values: Rows, durations: Durations | None, origin: Columns, earlier: Any) -> Blocks:
+    """The blocks of stored draws, in their places after `earlier` draws, before z is known.
+
+    For now each has the mean of them all, which is what the centring needs.
+    """
+    xp, draws = namespace(values), len(values)
+    if durations is None:
+        ends = np.arange(BLOCKS + 1) * block_length(earlier + draws)
+        times: Any = np.diff(ends.clip(earlier, earlier + draws)).astype(values.dtype)[
+            :, None, None
+        ]
+    else:
+        times = _by_block(_SUM, durations, earlier)
+    highest, lowest = (_by_block(how, values, earlier) for how in (_HIGHEST, _LOWEST))
+    # From the origin and to scale, so that no offset costs digits and no sum overflows.
+    largest = xp.maximum(xp.maximum(highest.max(0), -lowest.min(0)), abs(origin))
+    scale = power_of_two_below(largest / 4)  # so that 0.5 / scale is a normal number
+    terms = values * (0.5 / scale)
+    terms -= origin / scale
+    mean = terms.mean(0) if durations is None else (terms * _share(durations, times.sum(0))).sum(0)
+    return Blocks(xp.broadcast_to(scale * mean, highest.shape), times, highest, lowest)
+
+
+def with_means(blocks: Blocks, z: Sum, centring: Centring, origin: Columns, earlier: Any) -> Blocks:
+    """The outline with each block's own mean."""
+    offsets = _share(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
+    means = centring.unit * offsets + (centring.half_shift - origin)
+    return blocks._replace(means=namespace(means).where(blocks.times > 0, means, 0))
+
+
+class _Reduction(NamedTuple):
+    identity: float
+    at_hand: np.ufunc
+    traced: Callable[..., Array]
+    scattered: Callable[..., Array]
+
+
+_SUM = _Reduction(0.0, np.add, lax.add, jax.ops.segment_sum)
+_HIGHEST = _Reduction(-np.inf, np.maximum, lax.max, jax.ops.segment_max)
+_LOWEST = _Reduction(np.inf, np.minimum, lax.min, jax.ops.segment_min)
+
+
+def _by_block(how: _Reduction, rows: Rows, earlier: Any) -> Float[Array, "block column lane"]:
+    count = len(rows)
+    if isinstance(earlier, Word):  # A traced `Accumulator` cannot tell where the blocks end.
+        bits = _length_bits(earlier.plus(jnp.asarray(count))).astype(np.uint32)
+        return how.scattered(rows, earlier.plus(jnp.arange(count)).quotient(bits), BLOCKS)
+    length = block_length(earlier + count)
+    if is_traced(rows):
+        window, padding = (length, 1, 1), [(0, -count % length), (0, 0), (0, 0)]
+        found: Any = lax.reduce_window(rows, how.identity, how.traced, window, window, padding)
+    else:
+        starts = np.maximum(np.arange(-(earlier % length), count, length), 0)
+        found = how.at_hand.reduceat(rows, starts)
+    xp, first = namespace(found), earlier // length
+    unused = xp.full((BLOCKS - len(found), *found.shape[1:]), how.identity, found.dtype)
+    return xp.concatenate([unused[:first], found, unused[first:]])
+
+
+def used_blocks(times: Float[Array, "block 1 lane"]) -> int:
+    """An even number of blocks past which all are known to be empty. Short chains use few."""
+    if is_traced(times):
+        return BLOCKS
+    last = int(np.flatnonzero(times.any((1, 2))).max(initial=0))
+    return max(last // 2 * 2 + 2, _FEWEST_BLOCKS)
+
+
+def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
+    """Examine the block sums of draws with this variance."""
+    xp, time = namespace(blocks), blocks.d.sum(0)
+    shares = blocks.d / time
+    Y = blocks.x - shares * blocks.x.sum(0)
+    count, squares = 1 / (shares * shares).sum(0), (Y * Y).sum(0)
+    usable = (count >= _FEWEST_BLOCKS) & (squares > 0)
+    y = xp.where(usable, Y / xp.sqrt(squares), 0)
+    means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
+    changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
+    # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
+    in_pairs = _shape(y[::2] + y[1::2], shares[::2] + shares[1::2])
+    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, _shape(y, shares))
+    return BlockEvidence(
+        number=count,
+        variance=xp.where(usable, squares * count / (count - 1), 0),
+        y=y,
+        shares=shares,
+        changes=changes & usable,
+        skew=xp.where(usable, skew, 0),
+        excess=xp.where(usable, excess, 0),
+    )
+
+
+def _shape(y: Float[Array, "block column lane"], shares: Array) -> tuple[Columns, Columns]:
+    """a and e, whatever the scale of y."""
+    xp, y2, B = namespace(y), y * y, 1 / (shares * shares).sum(0)
+    norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
+    return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)

@@ -1,0 +1,141 @@
+"""The quadratic form behind every estimate of σ², and the three steps that compute it.
+
+    Q = Σ_j Σ_k g_j g_k K_jk        K_jk = Π_{j < i ≤ k} (1 − w_i)
+
+Live chains take the forward step. The pieces of a stored path take the reverse step side by side,
+and then merge. So that Q can be centred afterwards, g is the vector z of `_sums`, and `pair` is its
+product. No step divides, so none can underflow into a division by zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jregen._xla import namespace, repeat
+from jregen.methods._sums import Form, Sum, pair
+
+Weight = Float[Array, "*discount 1 lane"]
+Weights = Float[Array, "time *discount 1 lane"]
+
+LEAST_LOG = -80
+"""A smaller discount counts as this one, since an exponential that underflows is slow."""
+
+
+class Stretch(NamedTuple):
+    """All that later draws need to know of a path so far."""
+
+    tail: Sum  # T = Σ_j g_j Π_{i > j} (1 − w_i)
+    form: Form  # Q
+
+    @staticmethod
+    def empty(zero: Sum, full: bool) -> "Stretch":
+        return Stretch(zero, pair(zero, zero, full))
+
+
+class Piece(NamedTuple):
+    """All that the rest of a path needs to know of some consecutive draws."""
+
+    log_keep: Weight  # ℓ = Σ log(1 − w_i)
+    head: Sum  # H = Σ_k g_k Π_{i ≤ k} (1 − w_i)
+    tail: Sum
+    form: Form
+
+
+class Prefix(NamedTuple):
+    """A path as far as some row of a block."""
+
+    tail: Sum  # a
+    added: Stretch  # to T and Q, by the rows so far
+
+    @staticmethod
+    def after(before: Stretch) -> "Prefix":
+        return Prefix(before.tail, jax.tree.map(jnp.zeros_like, before))
+
+    def added_to(self, before: Stretch) -> Stretch:
+        """In float32 a tiny w is rounded away against a large a, so its changes are summed."""
+        if self.tail.d.dtype == np.float32:
+            return self.added
+        return self.added._replace(tail=self.tail - before.tail)
+
+
+def forward(earlier: Prefix, g: Sum, w: Weight, kept: Sum | None = None) -> Prefix:
+    """The forward step:    a ← (1 − w) a,    Q ← Q + g (g + 2 a),    a ← a + g
+
+    Under a minorization over several steps, a regeneration does not cut off the `kept` draws.
+    """
+    a, (change, Q) = earlier
+    cut_off = w * (a if kept is None else a - kept)
+    a = a - cut_off
+    Q = Q + pair(g, g + 2 * a, Q.full)
+    return Prefix(a + g, Stretch(change + (g - cut_off), Q))
+
+
+class Suffix(NamedTuple):
+    """The last draws of a piece."""
+
+    lost: Weight  # 1 − Π (1 − w_i), which unlike that product is accurate however small w is
+    head: Sum
+    tail: Sum
+    form: Form
+
+    @staticmethod
+    def empty(zero: Sum, full: bool) -> "Suffix":
+        return Suffix(zero.d, zero, zero, pair(zero, zero, full))
+
+    def piece(self) -> Piece:
+        # Just short of a certain regeneration, ℓ is finite and e^ℓ keeps its derivative.
+        almost_1 = 1 - jnp.finfo(self.lost.dtype).epsneg
+        return Piece(jnp.log1p(-almost_1 * self.lost), self.head, self.tail, self.form)
+
+
+def reverse(later: Suffix, g: Sum, w: Weight) -> Suffix:
+    """The reverse step:    Q ← Q + g (g + 2 H),    H ← (1 − w) (H + g)"""
+    return Suffix(
+        lost=later.lost + w * (1 - later.lost),
+        head=(1 - w) * (later.head + g),
+        tail=later.tail + (1 - later.lost) * g,
+        form=later.form + pair(g, g + 2 * later.head, later.form.full),
+    )
+
+
+def merge(before: Stretch, pieces: Piece) -> Stretch:
+    """What the pieces on the first axis add to the path before them. Two in a row make
+
+        ℓ = ℓ1 + ℓ2,    T = T2 + e^ℓ2 T1,    Q = Q1 + Q2 + 2 T1 H2
+
+    Discounts add in log space: over a million draws, rounding 1 − w would distort a float32 weight
+    of 1e-7 beyond recognition.
+    """
+    xp, levels = namespace(before, pieces), (len(pieces.log_keep) - 1).bit_length()
+
+    def keep(log_keep: Weight) -> Weight:
+        return xp.exp(xp.maximum(log_keep, LEAST_LOG))
+
+    def double(level: Any, sums: tuple[Weight, Sum]) -> tuple[Weight, Sum]:
+        (log_keep, T), gap = sums, 1 << level
+        if xp is np and log_keep[gap:].max() < LEAST_LOG:  # Nothing reaches this far.
+            return sums
+        earlier = T.map(lambda x: delayed(x, gap))
+        return log_keep + delayed(log_keep, gap), T + keep(log_keep) * earlier
+
+    # The merge is associative, so each level doubles the run of pieces that ℓ and T stand for.
+    log_keep, T = repeat(levels, double, (pieces.log_keep, pieces.tail))
+    T_before = T.map(lambda x: delayed(x, 1)) + keep(delayed(log_keep, 1)) * before.tail
+    Q = pieces.form + 2 * pair(T_before, pieces.head, before.form.full)
+    # e^ℓ − 1: only the first form is accurate near 0, and only the second has a derivative near −1.
+    change = xp.where(log_keep[-1] > -1, xp.expm1(log_keep[-1]), keep(log_keep[-1]) - 1)
+    return Stretch(T[-1] + change * before.tail, Q.map(lambda x: x.sum(0)))
+
+
+def delayed(pieces: Array, gap: Any) -> Array:
+    """For each piece on the first axis, the one `gap` places earlier, or zeros."""
+    if namespace(pieces, gap) is jnp:
+        both = jnp.concatenate([jnp.zeros_like(pieces), pieces])
+        return lax.dynamic_slice_in_dim(both, len(pieces) - gap, len(pieces))
+    earlier: Any = np.empty_like(pieces)
+    earlier[:gap], earlier[gap:] = 0, pieces[:-gap]
+    return earlier

@@ -1,0 +1,135 @@
+"""Handing stored paths to a method: as pieces that run side by side, or each as one piece.
+
+Arrays at hand go to the kernel in a fixed shape, so no length compiles anything new.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jregen._checks import is_traced
+from jregen._xla import namespace, optimised, round_lanes
+from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
+from jregen.methods._sums import Centring, Sum, add, add_compensated, grouped, padded
+from jregen.random._words import Word
+
+PIECE = 120
+"""The draws in a piece. Rows a power of two apart would collide in the cache."""
+
+LANES, _FEW_LANES = 1024, 128  # times columns, in a group of pieces
+_BLOCK_ROWS, _WINDOW_BLOCKS = 256, 16  # of a path in one piece
+
+
+class _Pieces(NamedTuple):
+    """A piece in each lane, with its chain's seed and centring, and where in the path it lies."""
+
+    draws: Draws  # column by lane by time
+    seeds: Seeds | None
+    centring: Centring
+    starts: Int[Array, "1 lane"]
+    lengths: Int[Array, "1 lane"]
+
+
+class StoredPaths(NamedTuple):
+    """Paths of one length, as time by column by lane, with a chain in each lane."""
+
+    draws: Draws
+    centring: Centring
+    seeds: Seeds | None
+    earlier: Word  # the draws that each chain had before these
+    z: Sum = None  # type: ignore[assignment]  # set while the pieces are being scanned
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether z may hold a duration other than 1."""
+        if self.draws.durations is None:
+            return False
+        return is_traced(self) or bool((self.draws.durations != self.centring.tick).any())
+
+    def scan_pieces(self, method: Any) -> list[PyTree]:
+        """Start `method._reverse_scan` on the pieces, in groups that fit a core's cache."""
+        xp, (n, columns, chains) = namespace(self), self.draws.values.shape
+        length = min(n, PIECE) if xp is jnp else PIECE
+        count = -(-n // length)
+        lanes = chains * count
+
+        def cut(rows: Array) -> Float[Array, "column lane time"]:
+            return padded(rows.transpose(1, 2, 0), length).reshape(-1, lanes, length)
+
+        draws = jax.tree.map(cut, self.draws)
+        seeds, centring = jax.tree.map(lambda x: x.repeat(count, -1), (self.seeds, self.centring))
+        starts = xp.arange(lanes, dtype=np.int32)[None] % count * length
+        pieces = _Pieces(draws, seeds, centring, starts, xp.minimum(n - starts, length))
+        if xp is jnp:
+            return [_scan_group(method, pieces, self.earlier)]
+        size = round_lanes((_FEW_LANES if lanes * columns <= _FEW_LANES else LANES) // columns)
+        groups = (_group_of(pieces, first, size) for first in range(0, lanes, size))
+        return [_scan_group(method, group, self.earlier) for group in groups]
+
+    def by_piece(self, scanned: list[PyTree]) -> Any:
+        """What the scan found, with the pieces of each chain on a new first axis."""
+        xp, (n, _, chains) = namespace(scanned), self.draws.values.shape
+        count = -(-n // PIECE)
+
+        def joined(*groups: Array) -> Array:
+            lanes = xp.concatenate([xp.asarray(group) for group in groups], -1)
+            by_chain = grouped(lanes[..., : chains * count], count)
+            return by_chain.transpose(-1, *range(lanes.ndim))
+
+        return jax.tree.map(joined, *scanned)
+
+    def in_one_piece(self, method: AbstractMethod, memory: Any, totals: Any) -> tuple[Any, Any]:
+        """The method's new memory, and what to add to its totals, by its own `update`."""
+        xp, n = namespace(self.z), len(self.draws.values)
+        zeros = jax.tree.map(xp.zeros_like, totals)
+        state = memory, zeros, None if self.z.x.dtype == np.float64 else zeros
+        if xp is jnp:
+            rows = min(n, _BLOCK_ROWS)
+            return _update(method, totals, state, self._window(0, n + -n % rows), rows, 0, n)[:2]
+        size = _BLOCK_ROWS * _WINDOW_BLOCKS
+        for first in range(0, n, size):
+            span = np.int32(first), np.int32(min(size, n - first))
+            state = _update(method, totals, state, self._window(first, size), _BLOCK_ROWS, *span)
+        return jax.device_get(state[:2])
+
+    def _window(self, first: int, size: int) -> "StoredPaths":
+        draws = jax.tree.map(lambda x: padded(x[first : first + size], size, 0), self.draws)
+        return self._replace(draws=draws, z=None)  # type: ignore[arg-type]
+
+
+def _group_of(pieces: _Pieces, first: int, size: int) -> _Pieces:
+    return jax.tree.map(lambda x: padded(x[:, first : first + size], size, axis=1), pieces)
+
+
+@optimised
+def _scan_group(method: Any, pieces: _Pieces, earlier: Word) -> PyTree:
+    draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), pieces.draws)
+    block = Block.of(draws, pieces.seeds, earlier.plus(pieces.starts[0]), pieces.lengths[0])
+    return method._reverse_scan(block.centred(pieces.centring))
+
+
+@optimised
+def _update(
+    method: AbstractMethod,
+    totals: PyTree,
+    state: tuple,
+    window: StoredPaths,
+    rows: int,
+    first: Any,
+    length: Any,
+) -> tuple:
+    """Go on from the memory, what has been added to `totals`, and its rounding."""
+
+    def add_block(index: Array, state: tuple) -> tuple:
+        (memory, added, rounding), since = state, jnp.int32(index * rows)
+        draws = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, since, rows), window.draws)
+        earlier, count = window.earlier.plus(first + since), jnp.minimum(length - since, rows)
+        block = Block.of(draws, window.seeds, earlier, count).centred(window.centring)
+        memory, more = method.update(memory, add(totals, added), block)
+        return memory, *add_compensated(added, more, rounding)
+
+    return lax.fori_loop(0, (length + rows - 1) // rows, add_block, state)
