@@ -107,8 +107,15 @@ def _jit(
 
 
 def optimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a kernel that touches every draw."""
-    return _jit(function, {})
+    """Compile a kernel that touches every draw, for speed unless JAX is told not to optimise."""
+    fast, plain = _jit(function, {}), compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        chosen = plain if jax.config.read("jax_disable_most_optimizations") else fast
+        return chosen(*args, **kwargs)
+
+    return call
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -149,9 +156,8 @@ def scan_rows(step: Callable[..., Any], start: Any, *rows: PyTree, reverse: bool
     JAX 0.10 pays 45 ns for each operation, however narrow. So the forward scan of a few chains
     takes 8 rows in a turn, which halves the time of 8 chains. Pieces are never so few.
     """
-    is_narrow = (
-        not reverse and max(math.prod(x.shape[1:]) for x in jax.tree.leaves(rows)) <= _FEW_LANES
-    )
+    width = max(math.prod(x.shape[1:]) for x in jax.tree.leaves(rows))
+    is_narrow = width <= _FEW_LANES and not reverse
 
     def turn(carry: Any, row: tuple) -> tuple[Any, None]:
         return step(carry, *row), None
@@ -162,7 +168,7 @@ def scan_rows(step: Callable[..., Any], start: Any, *rows: PyTree, reverse: bool
 def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[..., Result]:
     """`function`, which `vmap` then runs on `size` replications at a time.
 
-    Its temporary arrays stay in a core's cache: 1,024 stored paths take a quarter of the time.
+    Its temporary arrays stay in a core's cache: 1,024 stored paths take half the time or less.
     """
     function = jax.jit(function)  # so that it is traced once
     in_groups = jax.custom_batching.custom_vmap(function)

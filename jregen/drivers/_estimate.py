@@ -24,7 +24,7 @@ from jregen._xla import (
 from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path, split_names
 from jregen.methods import _running
 from jregen.methods._blocks import outline, with_means
-from jregen.methods._method import Block, Draws, Methods, Seeds, atom_limit, flatten_methods
+from jregen.methods._method import Draws, Methods, Seeds, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._running import CHANGES_SEEN, Limit, RunningStatistics, Totals
 from jregen.methods._spectral import Spectral
@@ -182,7 +182,7 @@ def _add(methods: Methods, before: Progress | None, draws: Draws, seeds: Seeds |
 
 def _flags(limit: Limit) -> Flags:
     # Not by the extremes, in which XLA may overlook a NaN.
-    return flag(limit.status, ~((limit.rows >= 0) & (limit.rows <= limit.most)).all(0))
+    return flag(limit.status, ~limit.allows(limit.rows).all(0))
 
 
 def _added_up(draws: Draws, centring: Centring) -> tuple[Sum, Totals]:
@@ -201,10 +201,8 @@ def _added_up(draws: Draws, centring: Centring) -> tuple[Sum, Totals]:
 
 
 def _no_progress(methods: Methods, draws: Draws) -> Progress:
-    (values, weights, atoms, durations), live = draws.rows(0, 1), np.ones((1, 1, 1), bool)
-    block = Block(values, weights, atoms, durations, None, live, live, 1)  # type: ignore[arg-type]
-    running = _running.start(methods, block)
-    return Progress(running._replace(half_first=_running.half_of(values[0])), word(0))
+    running = _running.start(methods, draws.rows(0, 1))
+    return Progress(running._replace(half_first=_running.half_of(draws.values[0])), word(0))
 
 
 @optimised

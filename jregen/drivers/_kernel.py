@@ -18,7 +18,7 @@ from jregen.methods._method import Block, Methods
 from jregen.methods._running import RunningStatistics
 from jregen.methods._signals import RunningSignals
 from jregen.random import _streams as streams
-from jregen.random._words import Word, word
+from jregen.random._words import Word
 from jregen.results._status import AbstractResult, Status, flag, gravest
 
 
@@ -52,31 +52,25 @@ def start(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"]) -> Cha
 
     def group(own: Int[Array, " lane"]) -> Chains:
         seeds = jax.vmap(streams.chain_seed, (None, 0), -1)(root, jnp.maximum(own, 0))
-        running, signals = _no_statistics(job, len(own))
+        draws, signals = job.stepper.empty_rows(len(own))
+        running = _running.start(job.methods, draws, end_apart=job.rule is not None)
         invalid = flag(Status.BAD_PARAMETERS, ~jnp.all(job.stepper.chain.valid()))
         return Chains(
             seeds,
             job.stepper.init(seeds),
             running._replace(flags=running.flags + invalid),
             None if job.rule is None else CycleCount(running.flags, running.flags, own[None] < 0),
-            signals,
+            None if signals is None else RunningSignals.empty(running.totals.draws),
         )
 
     return map_groups(group, indices, job.devices)
 
 
-def _no_statistics(job: Job, lanes: int) -> tuple[RunningStatistics, RunningSignals | None]:
-    draws, signals = job.stepper.empty_rows(lanes)
-    lengths = jnp.zeros(1 if job.rule is None else lanes, np.int32)  # Whole cycles end apart.
-    block = Block.of(draws, jnp.zeros((4, lanes), np.uint32), word(0), lengths)
-    running = _running.start(job.methods, block)
-    return running, None if signals is None else RunningSignals.empty(block.zeros())
-
-
 def bytes_per_chain(job: Job) -> int:
     """About what the statistics of a chain take, while it runs and in its result."""
-    two = eqx.filter_eval_shape(_no_statistics, job, 2)
-    return size_of([x for x in jax.tree.leaves(two) if x.shape[-1] == 2]) // 2
+    draw, _ = job.stepper.description.row
+    row = jax.tree.map(lambda x: np.zeros((1, x.size, 1), x.dtype), draw)
+    return size_of(_running.start(job.methods, row))
 
 
 @optimised

@@ -72,9 +72,8 @@ class Simulation:
         """The results after `until` steps. Each round is judged and dropped while the next runs."""
         self._require_memory(copies=1)
         ended = (kernel.advance(self.job, own, word(0), word(until))[0] for own in self._started())
-        return self._judged(
-            (own for own, _ in itertools.pairwise(itertools.chain(ended, [None]))), batch, until
-        )
+        with_next = itertools.pairwise(itertools.chain(ended, [None]))
+        return self._judged((own for own, _ in with_next), batch, until)
 
     def resume(self, path: Any, seconds: float, trusted: bool, latest: int, **rest: Any) -> None:
         """Start every chain. Save to this checkpoint, if one is named, and go on from it."""

@@ -141,7 +141,9 @@ def record_rows(
         shares = _share(durations, time)
 
         def add_four(turn: UInt32[Array, ""], part: Blocks) -> Blocks:
-            for row in (since + _SHORTEST * turn + offset for offset in range(_SHORTEST)):
+            # Keeping an extreme is a slow store. One for four rows saves a tenth of a simple run.
+            for offset in range(_SHORTEST):
+                row = since + _SHORTEST * turn + offset
                 part = add_row(part, values[row], shares[row], live[row])
             return part
 

@@ -97,13 +97,15 @@ class RunningStatistics(NamedTuple):
         )
 
 
-def start(methods: Methods, block: Block) -> RunningStatistics:
-    """The statistics of no draws, for blocks shaped like this one."""
+def start(methods: Methods, draws: Draws, *, end_apart: bool = False) -> RunningStatistics:
+    """The statistics of no draws, for rows shaped like these. Lanes of whole cycles `end_apart`."""
+    live: Any = np.zeros((len(draws.values), 1, 1), bool)
+    block = Block(*draws, coins=None, live=live, first=live, length=live.sum())
     x, zero = block.zero_sum().x, block.zeros()
     memories, own = zip(*(method.start(block) for method in methods), strict=True)
     totals = Totals(Form(x, x, zero, power=1), zero, x, own)
     by_block = block.zero_sum(BLOCKS)
-    own_times = block.durations is not None or block.live.shape[-1] > 1
+    own_times = draws.durations is not None or end_apart
     return RunningStatistics(
         centring=Centring(x, x, zero),
         memories=memories,
@@ -126,12 +128,12 @@ def add_segment(
     methods: Methods, running: RunningStatistics, block: Block, earlier: Word
 ) -> RunningStatistics:
     """Add the next rows of live chains, which follow `earlier` ones: recentre, then scan."""
-    values, counted = constant(block.values), block.live.astype(block.values.dtype)
+    values = constant(block.values)
     first = values[0]
     if block.live.shape[-1] > 1:  # Whole cycles begin at any row.
         first = jnp.take_along_axis(values, jnp.argmax(block.live, 0)[None], 0)[0]
     half_first = jnp.where(running.totals.draws == 0, half_of(first), running.half_first)
-    durations, longest = counted, None
+    durations, longest = block.live.astype(values.dtype), None
     if block.durations is not None:
         durations = jnp.where(block.live, constant(block.durations), 0)
         longest = durations.max(0)
@@ -140,32 +142,30 @@ def add_segment(
     )
     running = running._replace(half_first=half_first, blocks=blocks).recentred(segment, longest)
     block = block.centred(running.centring)
-
-    bounded = limits(methods, block)
-
-    def of_row(value: Columns, z: Sum, count: PerLane, numbers: list) -> tuple:
-        deviation = z.x
-        if block.durations is not None:
-            deviation = jnp.where(count > 0, running.centring.deviations(value), 0)
-        outside = [
-            jnp.where((x >= 0) & (x <= own.most), 0, count)
-            for x, own in zip(numbers, bounded, strict=True)
-        ]
-        return deviation * z.x, z.x, outside
-
-    xx, xd, outside = sum_rows(
-        of_row, block.values, block.z, counted, [own.rows for own in bounded]
-    )
-    moments = Form(xx, xd, block.z.d.sum(0), power=1)
-    faults = [flag(own.status, count > 0) for own, count in zip(bounded, outside, strict=True)]
-    seen = range(int(CHANGES_SEEN * len(values)))
-    changes: Any = sum(jnp.where(values[t] != values[t + 1], counted[t + 1], 0) for t in seen)
-    draws = counted.sum(0)
     states = zip(methods, running.memories, running.totals.methods, strict=True)
     updates = (method.update(memory, totals, block) for method, memory, totals in states)
     memories, own = zip(*updates, strict=True)
-    added = Totals(moments, draws, changes, own)
-    return running.plus(memories, added, draws.astype(np.uint32), gravest(0, *faults))
+    added, flags = _added_up(block, running.centring, limits(methods, block))
+    return running.plus(memories, added._replace(methods=own), added.draws.astype(np.uint32), flags)
+
+
+def _added_up(block: Block, centring: Centring, bounded: list["Limit"]) -> tuple[Totals, Flags]:
+    """What a segment adds to the totals that all methods share, and its faults, in one loop."""
+    values, counted = block.values, block.live.astype(block.values.dtype)
+
+    def of_row(value: Columns, z: Sum, count: PerLane, numbers: list[PerLane]) -> tuple:
+        deviation = z.x
+        if block.durations is not None:
+            deviation = jnp.where(count > 0, centring.deviations(value), 0)
+        allowed = (limit.allows(x) for limit, x in zip(bounded, numbers, strict=True))
+        return deviation * z.x, z.x, [jnp.where(good, 0, count) for good in allowed]
+
+    xx, xd, bad = sum_rows(of_row, values, block.z, counted, [limit.rows for limit in bounded])
+    faults = (flag(limit.status, count > 0) for limit, count in zip(bounded, bad, strict=True))
+    seen = range(int(CHANGES_SEEN * len(values)))
+    changes: Any = sum(jnp.where(values[t] != values[t + 1], counted[t + 1], 0) for t in seen)
+    moments = Form(xx, xd, block.z.d.sum(0), power=1)
+    return Totals(moments, counted.sum(0), changes, ()), gravest(0, *faults)
 
 
 class Limit(NamedTuple):
@@ -174,6 +174,9 @@ class Limit(NamedTuple):
     status: Status
     rows: Any
     most: Any
+
+    def allows(self, numbers: Array) -> Array:
+        return (numbers >= 0) & (numbers <= self.most)
 
 
 def limits(methods: Methods, draws: Block | Draws) -> list[Limit]:
