@@ -7,7 +7,7 @@ FIGURES = two_state_table pump_table compare_algorithms small_splitting accelera
 	finite_horizons sampler_coverage rate_by_dimension benchmark_accuracy \
 	spectral_accuracy sampler_accuracy thinned_weights reliability
 
-.PHONY: run test figures speed versions
+.PHONY: run test figures speed speed-newest versions newest
 
 run: $(VENV)/.installed
 	$(BIN)/jregen run pump --observe rates --compare
@@ -31,14 +31,19 @@ speed: $(VENV)/.installed-dev
 OLD_PYTHON ?= python3.11
 NEW_PYTHON ?= python3.13
 
-versions:
+versions: newest
 	$(OLD_PYTHON) -m venv .venv-old
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-old/lowest.txt
 	.venv-old/bin/python -m pip install --quiet --editable '.[dev]' --constraint .venv-old/lowest.txt
 	.venv-old/bin/python $(PYTEST)
+	.venv-new/bin/python $(PYTEST)
+
+speed-newest: newest
+	.venv-new/bin/python scripts/benchmark_speed.py --name speed_newest
+
+newest:
 	$(NEW_PYTHON) -m venv .venv-new
 	.venv-new/bin/python -m pip install --quiet --upgrade --editable '.[dev]' jax jaxlib 'arviz>=1'
-	.venv-new/bin/python $(PYTEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -162,12 +162,13 @@ def measure(options: Options) -> dict[str, Rows]:
         for work in progress(races, "racing"):  # No interval is used.
             rows += time_race(work, races[work](), options.repeats)
     rows += time_processes(options)
-    return {"speed": rows}
+    return {options.name: rows}
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--repeats", type=count, help="timed runs of each contender")
+    parser.add_argument("--name", default="speed", help="of the files to write")
     full = {
         "models": ["two-state", "queue", "pump"],
         "chains": 2048,
@@ -181,16 +182,17 @@ def main(argv: list[str] | None = None) -> None:
             *(f"{name} {2**23}" for name in ("first_estimate", "one_core")),
             *(f"first_columns 10000 {columns}" for columns in (300, 3000)),
             *("first_vmap 1024 1000", "first_simulate 2048", "first_bare_chain 2048"),
+            *("one_core_summary 4 1000 40", "one_core_summary 512 200 10"),
+            *("short_chains 250000", "short_chains 2500000"),
             *("first_summary 1000", "schools_here", "schools_in_numpyro"),
         ],
         "cold_repeats": 2,
     }
     quick = {"models": ["queue"], "chains": 64, "length": 20_000, "short_length": 500}
     quick |= {"steps": {"queue": 2048}, "repeats": 1, "commands": ["--help"], "file_rows": []}
-    quick |= {"first_calls": ["first_columns 100 3"], "cold_repeats": 1}
-    publish(
-        parse(parser, argv, full=full, quick=quick), measure, {"speed": None}, {"speed": tabulate}
-    )
+    quick |= {"first_calls": ["first_columns 100 3", "short_chains 100"], "cold_repeats": 1}
+    options = parse(parser, argv, full=full, quick=quick)
+    publish(options, measure, {options.name: None}, {options.name: tabulate})
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ _CHAINS, _DRAWS = 4, 1000
 
 
 def run(name: str, *sizes: int) -> Seconds:
-    if name == "one_core":
+    if name.startswith("one_core"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jregen.runtime.configure()
     warnings.simplefilter("ignore")
@@ -61,7 +61,35 @@ def one_core(draws: int) -> Seconds:
         "Spectral on one core": lambda: estimate(values),
         "mcse on one core": lambda: arviz_mcse(values),
     }
-    return {name: min(_timed(call) for _ in range(3)) for name, call in calls.items()}
+    return _in_turns(calls)
+
+
+def one_core_summary(chains: int, draws: int, parameters: int) -> Seconds:
+    from benchmarks._rivals_python import arviz
+
+    values, shape = _path(chains, draws, parameters)[0], f"{chains} × {draws} × {parameters}"
+    return _in_turns(
+        {
+            f"summary of {shape} on one core": lambda: str(summary(list(values))),
+            f"arviz.summary of {shape} on one core": lambda: str(arviz.summary({"x": values})),
+        }
+    )
+
+
+def _in_turns(calls: dict[str, Callable[[], Any]]) -> Seconds:
+    turns = [{name: _timed(call) for name, call in calls.items()} for _ in range(4)]
+    return {name: min(turn[name] for turn in turns) for name in calls}
+
+
+def short_chains(chains: int) -> Seconds:
+    """Queues of 120 steps, simulated and pooled."""
+    model, key = jregen.models.WaitingTimes(0.8), jax.random.key(0)
+    return {
+        f"{chains:,} short chains{turn}": _timed(
+            lambda: simulate(model, key=key, steps=120, chains=chains).pool()
+        )
+        for turn in ("", ", again")
+    }
 
 
 def first_vmap(paths: int, draws: int) -> Seconds:

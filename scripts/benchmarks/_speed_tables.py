@@ -31,6 +31,11 @@ PER_DRAW = {
 IN_SECONDS = [
     ("mcse on one core", "estimate on one core"),
     ("mcse on one core", "Spectral on one core"),
+    *(
+        (f"arviz.summary of {shape} on one core", f"summary of {shape} on one core")
+        for shape in ("4 × 1000 × 40", "512 × 200 × 10")
+    ),
+    ("2,500,000 short chains, again", "250,000 short chains, again"),
     ("first estimate", "first mcse"),
     ("first summary", "first arviz.summary"),
     ("first simulate", "first bare chain"),

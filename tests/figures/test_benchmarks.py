@@ -12,7 +12,7 @@ def test_every_rival_agrees_with_the_library_and_is_timed(quick):
     table = quick(benchmark_speed, "speed")
     assert {JREGEN, ARVIZ} <= set(table.where(work="one path")["contender"])
     assert ((table["nanoseconds"] > 0) | (table["seconds"] > 0)).all()
-    assert "first estimate of 3 columns" in table["contender"]
+    assert {"first estimate of 3 columns", "100 short chains"} <= set(table["contender"])
 
 
 def test_a_rival_with_another_answer_stops_the_race():
