@@ -154,7 +154,7 @@ def scan_rows(step: Callable[..., Any], start: Any, *rows: PyTree, reverse: bool
     """The last carry of `step(carry, *row)` over the first axis.
 
     JAX 0.10 pays 45 ns for each operation, however narrow. So the forward scan of a few chains
-    takes 8 rows in a turn, which halves the time of 8 chains. Pieces are never so few.
+    takes 8 rows in a turn, which halves the time of 8 chains.
     """
     width = max(math.prod(x.shape[1:]) for x in jax.tree.leaves(rows))
     is_narrow = width <= _FEW_LANES and not reverse

@@ -30,7 +30,7 @@ from jregen.drivers._sample import sample
 from jregen.methods._blocks import BLOCKS
 from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import BatchMeans
-from jregen.methods._sums import Centring, Form, mean_offset
+from jregen.methods._sums import Centring, Form, mean_offset, share
 from jregen.random import _streams as streams
 from jregen.results._status import flags_of, status_of, warn
 
@@ -261,7 +261,7 @@ def _from_format_2(saved: dict[str, Any], blank: Arrays) -> Arrays:
         times = np.where(is_whole, times, dd * centring.tick).astype(np.float64)
         totals, times = (np.diff(x, axis=1, prepend=0) for x in (means * times, times))
         from_first = origin - saved["running.half_first"][:, None]
-        means = totals / np.where(times > 0, times, 1) + (times > 0) * from_first
+        means = share(totals, times) + (times > 0) * from_first
         means = np.where(complete > BLOCKS, np.nan, means)
     except (KeyError, IndexError, ValueError):
         return saved

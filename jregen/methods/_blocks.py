@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jregen._checks import is_traced
 from jregen._xla import choose, namespace, power_of_two_below, repeat
-from jregen.methods._sums import Centring, Columns, PerLane, Sum
+from jregen.methods._sums import Centring, Columns, PerLane, Sum, share
 from jregen.random._words import Word
 from jregen.results._evidence import BlockEvidence
 
@@ -71,7 +71,7 @@ class Blocks(NamedTuple):
         """Each block with the draws of its counterpart."""
         xp, times = namespace(self, other), self.times + other.times
         return Blocks(
-            self.means + _share(other.times, times) * (other.means - self.means),
+            self.means + share(other.times, times) * (other.means - self.means),
             times,
             xp.maximum(self.highest, other.highest),
             xp.minimum(self.lowest, other.lowest),
@@ -79,7 +79,7 @@ class Blocks(NamedTuple):
 
     def as_one(self) -> "Blocks":
         time = self.times.sum(0)
-        mean = (_share(self.times, time) * self.means).sum(0)
+        mean = (share(self.times, time) * self.means).sum(0)
         return Blocks(mean, time, self.highest.max(0), self.lowest.min(0))
 
     def lengthened(self, earlier: Any, draws: Any, where: Any = True) -> "Blocks":
@@ -104,10 +104,6 @@ class Blocks(NamedTuple):
         return Sum(xp.where(d > 0, d * deviations, 0), d)
 
 
-def _share(part: Any, whole: Any) -> Array:
-    return part / namespace(whole).where(whole > 0, whole, 1)
-
-
 def record_rows(
     blocks: Blocks,
     values: Rows,
@@ -127,10 +123,10 @@ def record_rows(
     size = jnp.uint32(1) << jnp.minimum(bits, len(values).bit_length() - 1)
     places = np.arange(len(values), dtype=np.uint32)[:, None, None]
 
-    def add_row(part: Blocks, value: Columns, share: PerLane, counts: Array) -> Blocks:
+    def add_row(part: Blocks, value: Columns, weight: PerLane, counts: Array) -> Blocks:
         high, low = jnp.where(counts, value, -np.inf), jnp.where(counts, value, np.inf)
         return part._replace(
-            means=part.means + jnp.where(counts, share * (value * 0.5 - origin), 0),
+            means=part.means + jnp.where(counts, weight * (value * 0.5 - origin), 0),
             highest=jnp.where(high > part.highest, high, part.highest),
             lowest=jnp.where(low < part.lowest, low, part.lowest),
         )
@@ -138,7 +134,7 @@ def record_rows(
     def add_part(index: UInt32[Array, ""], both: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
         (blocks, segment), since = both, index * size
         time = jnp.where((places >= since) & (places < since + size), durations, 0).sum(0)
-        shares = _share(durations, time)
+        shares = share(durations, time)
 
         def add_four(turn: UInt32[Array, ""], part: Blocks) -> Blocks:
             # Keeping an extreme is a slow store. One for four rows saves a tenth of a simple run.
@@ -179,13 +175,13 @@ def outline(values: Rows, durations: Durations | None, origin: Columns, earlier:
     scale = power_of_two_below(largest / 4)  # so that 0.5 / scale is a normal number
     terms = values * (0.5 / scale)
     terms -= origin / scale
-    mean = terms.mean(0) if durations is None else (terms * _share(durations, times.sum(0))).sum(0)
+    mean = terms.mean(0) if durations is None else (terms * share(durations, times.sum(0))).sum(0)
     return Blocks(xp.broadcast_to(scale * mean, highest.shape), times, highest, lowest)
 
 
 def with_means(blocks: Blocks, z: Sum, centring: Centring, origin: Columns, earlier: Any) -> Blocks:
     """The outline with each block's own mean."""
-    offsets = _share(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
+    offsets = share(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
     means = centring.unit * offsets + (centring.half_shift - origin)
     return blocks._replace(means=namespace(means).where(blocks.times > 0, means, 0))
 

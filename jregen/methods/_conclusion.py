@@ -169,7 +169,7 @@ def _compare_chains(
     means = sums.chain_means.xx / time
     unsplit = rhat(variance, means, chains, sums.draws)
     centring, minima = statistics.centring, statistics.minima
-    centre = centring.half_shift + centring.unit * mean_offset(statistics.sums.moments)
+    centre = centring.half_mean(statistics.sums.moments)
     farthest = xp.maximum(centre - minima.half_mean, -minima.minus_half_mean - centre)
     return ChainEvidence(
         number=chains,

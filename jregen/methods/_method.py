@@ -23,6 +23,10 @@ Marks = Bool[Array, "time 1 #lane"]
 Seeds = UInt32[Array, "4 lane"]
 
 
+def row_numbers(rows: Array) -> Int[Array, "time 1 1"]:
+    return jnp.arange(len(rows), dtype=jnp.int32)[:, None, None]
+
+
 class Draws(NamedTuple):
     """One path, with all its floats in one dtype. The drivers add axes for chains or lanes."""
 
@@ -59,7 +63,7 @@ class Block(NamedTuple):
         draws: Draws, seeds: Seeds | None, earlier: Word, length: Int[Array, "*lane"]
     ) -> "Block":
         """The first `length` of these rows, which follow `earlier` draws of their chain."""
-        rows = jnp.arange(len(draws.values), dtype=jnp.int32)[:, None, None]
+        rows = row_numbers(draws.values)
         live = rows < length
         first = live & (rows == 0) & earlier.is_zero()
         weights = None if draws.weights is None else jnp.where(live, draws.weights, 0)
@@ -75,7 +79,7 @@ class Block(NamedTuple):
         return self._replace(z=Sum(x * d, d))
 
     def rows(self) -> Int[Array, "time 1 1"]:
-        return jnp.arange(len(self.values), dtype=jnp.int32)[:, None, None]
+        return row_numbers(self.values)
 
     def weights_of(self, atom: int) -> Float[Array, "time 1 lane"]:
         """The weights of one regeneration sequence."""

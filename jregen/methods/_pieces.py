@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
 from jregen._checks import is_traced, require, whole_number
 from jregen._xla import choose, namespace
-from jregen.methods._method import AbstractMethod, Block, Marks, Needs
+from jregen.methods._method import AbstractMethod, Block, Marks, Needs, row_numbers
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import Flags, Status, flag, gravest
 
@@ -69,7 +69,7 @@ def find_cuts(block: Block, v: int, w: Int[Array, ""], trail: Trail) -> Cuts:
     if block.coins is not None:
         regenerates |= block.flips(block.weights) & ~block.first
     atoms = 0 if block.atoms is None else block.atoms
-    at_v, place = regenerates & (atoms == v), _places(regenerates)
+    at_v, place = regenerates & (atoms == v), row_numbers(regenerates)
     earlier = trail.running.from_v + trail.running.from_w > 0
     begun = earlier | (place >= jnp.where(at_v, place, len(place)).min(0))
     at_w = regenerates & (atoms == w) & (w != v) & begun
@@ -110,7 +110,7 @@ def settle(pending: PyTree, rows: PyTree, cuts: Cuts, *, closing: bool) -> tuple
 
     If `closing`, each row describes what ends before its draw; otherwise, the draw itself.
     """
-    complete = _places(cuts.v) < cuts.last + closing
+    complete = row_numbers(cuts.v) < cuts.last + closing
     ended = cuts.last >= 0
 
     def gather(earlier: Array, marks: Marks) -> PyTree:
@@ -127,10 +127,6 @@ def only(marks: Bool[Array, "..."], tree: Any) -> Any:
         return jnp.where(marks[:, None] if part.ndim > marks.ndim else marks, part, 0)
 
     return jax.tree.map(one, tree)
-
-
-def _places(rows: Marks) -> Int[Array, "time 1 1"]:
-    return jnp.arange(len(rows), dtype=jnp.int32)[:, None, None]
 
 
 def _stack(tree: PyTree) -> Float[Array, "*time row lane"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jregen._checks import is_traced
 from jregen._xla import choose, namespace
 from jregen.methods._blocks import BLOCKS, LEAST_CHANGE
-from jregen.methods._sums import Columns, Form, PerLane, Sum, add, grouped, mean_offset, pair
+from jregen.methods._sums import Columns, Form, PerLane, Sum, add, grouped, mean_offset, pair, share
 from jregen.results import _checks as checks
 from jregen.results._evidence import Likeness, PartEvidence
 
@@ -82,8 +82,7 @@ class PartSums(NamedTuple):
 
 
 def _squares_over_time(parts: Sum) -> Form:
-    xp = namespace(parts)
-    squares = parts.x * (parts.x / xp.where(parts.d > 0, parts.d, 1))
+    squares = parts.x * share(parts.x, parts.d)
     return Form(squares.sum(0), parts.x.sum(0), parts.d.sum(0), power=1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jregen._xla import namespace
+from jregen.methods._blocks import Rows
 from jregen.methods._scans import LEAST_LOG, Piece, delayed
 from jregen.methods._sums import Form, Sum, padded, pair
 
@@ -18,8 +19,6 @@ LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 
 _SHORT_RUN, _LONG_RUN = 16, 96  # the draws in a row of the matrix products
-
-Rows = Float[Array, "time column lane"]
 
 
 def lag_products(last: Sum, z: Sum, full: bool, *, timed: bool) -> tuple[Form, Sum]:
@@ -89,7 +88,7 @@ def slow_piece(x: Rows) -> Piece:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    """Σ a b over the first axis. `einsum` is three times as fast, but too coarse for float32."""
+    """Σ a b over the first axis. `einsum` makes no new array, but is too coarse for float32."""
     if namespace(a, b) is np and a.dtype == np.float64:
         return np.einsum("t...,t...->...", a, b)
     return (a * b).sum(0)

@@ -287,7 +287,7 @@ def describe_chains(
         sampler=SamplerSums(*[zero] * 6) if sampler is None else sampler,
         parts=PartSums.empty(nothing),
     )
-    half_mean = centring.half_shift + centring.unit * offset
+    half_mean = centring.half_mean(moments)
     minima = PooledMinima(
         burn_in,
         xp.where(frozen, 1, changes / draws[1]),

@@ -172,9 +172,14 @@ def recentre(tree: PyTree, old: Centring, new: Centring, *, timed: bool = True) 
     return transform(tree, offset, old.unit / new.unit, old.tick / new.tick if timed else None)
 
 
+def share(part: Any, whole: Any) -> Array:
+    """part / whole, where an empty whole counts as 1."""
+    return part / namespace(whole).where(whole > 0, whole, 1)
+
+
 def mean_offset(moments: Form) -> Columns:
     """Where the mean lies, in units from the shift; 0 while no time has passed."""
-    return moments.xd / namespace(moments.dd).where(moments.dd > 0, moments.dd, 1)
+    return share(moments.xd, moments.dd)
 
 
 def padded(array: Any, multiple: int, axis: int = -1) -> Any:
@@ -206,6 +211,6 @@ def common_centring(own: Centring, moments: Form, size: int) -> Centring:
     # Averaging differences from one lane keeps a common constant exact.
     anchor = xp.take_along_axis(means, time.argmax(-1, keepdims=True), -1)
     gaps, whole = xp.where(used, means - anchor, 0), time.sum(-1, keepdims=True)
-    shift = anchor + (time / xp.where(whole > 0, whole, 1) * gaps).sum(-1, keepdims=True)
+    shift = anchor + (share(time, whole) * gaps).sum(-1, keepdims=True)
     unit = largest(xp.maximum(grouped(own.unit, size), abs(gaps)))
     return Centring(shift[..., 0], unit[..., 0], tick[..., 0])

@@ -12,19 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jregen._checks import is_traced
 from jregen._xla import any_replication, compiled, constant, keeping_precision, namespace
 from jregen.methods._sums import Columns, mean_offset
 from jregen.results import _checks as checks
+from jregen.results._checks import Alarm
 
 if TYPE_CHECKING:
     from jregen.methods._running import RunningStatistics
 
 _MOST_MAXIMA = 2**14
-
-Alarm = Bool[Array, "column lane"]
 
 
 class _Scale(NamedTuple):
@@ -50,6 +49,12 @@ def _block_maxima(running: "RunningStatistics", scale: _Scale) -> Float[Array, "
         return largest / scale.far
 
 
+def _suspects(running: "RunningStatistics") -> tuple[_Scale, Alarm]:
+    """The scale, and where a draw lies far out on it."""
+    scale = _scale_of(running)
+    return scale, (_block_maxima(running, scale) > 1).any(0)
+
+
 def heavy_by_blocks(running: "RunningStatistics") -> Alarm:
     """By the estimate of Hill (1975), from the largest block maxima."""
     xp, count = namespace(running.totals), checks.TAIL_MAXIMA + 1
@@ -59,7 +64,7 @@ def heavy_by_blocks(running: "RunningStatistics") -> Alarm:
     maxima = _block_maxima(running, _scale_of(running))
     if xp is np:
         top = xp.sort(maxima, axis=0)[::-1][:count]
-    else:  # XLA's own sort takes twenty times as long.
+    else:  # XLA's own sort takes 23 µs a chain.
         top = lax.top_k(maxima.astype(np.float32), count, axis=0)[0]
     hill = xp.log(top[:-1] / top[-1]).mean(0)
     still_blocks = (running.blocks.highest == running.blocks.lowest).sum(0)
@@ -74,8 +79,7 @@ def heavy_by_draws(
         return np.False_  # type: ignore[return-value]
     if is_traced(running):
         return _fit_if_suspect(values, running)
-    scale = _scale_of(running)
-    suspect = (_block_maxima(running, scale) > 1).any(0)
+    scale, suspect = _suspects(running)
     return suspect & np.asarray(
         suspect.any() and keeping_precision(scale, lambda: _fit(values, scale))
     )
@@ -83,8 +87,7 @@ def heavy_by_draws(
 
 @compiled
 def _fit_if_suspect(values: Array, running: "RunningStatistics") -> Alarm:
-    scale = _scale_of(running)
-    suspect = (_block_maxima(running, scale) > 1).any(0)
+    scale, suspect = _suspects(running)
     given = lax.stop_gradient(values), scale
     return suspect & lax.cond(any_replication(suspect.any()), _fit, lambda *_: suspect, *given)
 

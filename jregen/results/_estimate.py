@@ -1,6 +1,5 @@
 """The result of estimating a mean and its time-average variance constant."""
 
-import copy
 import dataclasses
 import enum
 from collections.abc import Iterable
@@ -255,10 +254,7 @@ def on_device(result: AbstractResult, variables: Variables | None = None) -> Any
     numbers = {name: getattr(result, name) for name in (*_PUBLIC_COLUMNS, "covariance")}
     if not (is_traced(result.mean) or would_narrow(result.mean)):
         numbers = jax.device_put(numbers)
-    placed = copy.copy(result)  # Building a module anew takes longer than judging it.
-    for name, value in (numbers | {"_variables": variables or result._variables}).items():
-        object.__setattr__(placed, name, value)
-    return placed
+    return dataclasses.replace(result, **numbers, _variables=variables or result._variables)
 
 
 def pool(estimates: Iterable[Estimate]) -> Estimate:
