@@ -17,7 +17,8 @@ from jregen.cli._choice import WEIGHTLESS, Choice, choose
 from jregen.cli._report import Record, Report
 from jregen.cli._summary import summarize
 from jregen.cli._terminal import with_flags
-from jregen.io._draws import Chains, Draws, Reading, gathered, read_files
+from jregen.io._chains import Draws
+from jregen.io._draws import Chains, Reading, gathered, read_files
 from jregen.io._limits import require_memory
 
 _METHOD_FLAGS = ("method", "p", "atom", "second_atom", "batch_size")
@@ -33,7 +34,7 @@ def execute(options: argparse.Namespace) -> Report:
     jregen.runtime.configure()
 
     shares, timed = "values" not in first.arrays, "durations" in first.arrays
-    if shares and choice.method == "multi-atom" and not timed:
+    if shares and choice.method == "multi-atom" and not (timed or "log_weights" in first.arrays):
         size = 120 * len(chains) * len(first.labels) ** 2
         require_memory(size, "Pooling so many sequences", "Merge rare states.")
         result = _estimate_shares(chains, options)

@@ -39,8 +39,8 @@ def pool_chains(
     variables: Variables | None,
     first_draw: int,
 ) -> list[Estimate]:
-    """Each method's pooled estimate. `variables` and `first_draw` serve to name a bad number."""
-    groups = []
+    """Each method's pooled estimate. The last two arguments serve to name a bad number."""
+    groups, void = [], np.zeros(1, bool)
     for indices in _in_groups(chains):
         paths, sampler = _joined([chains[index] for index in indices])
         check_path(methods, paths, key)
@@ -49,9 +49,11 @@ def pool_chains(
         heavy = heavy_by_draws(paths.values, running)
         facts = {"heavy_tail": heavy, "sampler": sampler, "burn_in": warm_up}
         groups.append(_by_chain(methods, running, paths.values.shape[1:], **facts))
-        for own in groups[-1]:
-            if not is_traced(own.flags) and (faulty := flags_fault(own.flags).any((1, 2))).any():
-                place = int(faulty.argmax())
+        for own in () if is_traced(groups[-1]) else groups[-1]:
+            # A bad value voids its column alone, and any other fault all of them.
+            faults = np.asarray(flags_fault(own.flags))[..., 0]
+            if (void := void | faults.any(0)).all():
+                place = int(faults.sum(1).argmax())
                 path, limit = chains[indices[place]].path, atom_limit(methods)
                 fault = find_fault(path, limit, word="draw", first=first_draw)
                 result = on_device(_estimate_of(own, place), variables)

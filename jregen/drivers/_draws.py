@@ -33,7 +33,7 @@ def read_path(
 ) -> Draws:
     """Check shapes and types. `context` holds the call's other arguments, which may be traced."""
     given = {"values": values, "weights": weights, "atoms": atoms, "durations": durations}
-    arrays = {name: _numbers(name, x) for name, x in given.items() if x is not None}
+    arrays = {name: as_numbers(name, x) for name, x in given.items() if x is not None}
     _check_shapes(arrays, any_width)
     atoms = arrays.pop("atoms", None)
     dtype = _working_dtype(arrays)
@@ -50,14 +50,14 @@ def split_names(values: Any, leading: int = 1) -> tuple[Any, Variables | None]:
     if hasattr(values, "columns") and hasattr(values, "iloc"):
         names = [str(name) for name in values.columns]
         require(len(set(names)) == len(names), f"Two columns have the same name, among {names}.")
-        columns = [_numbers(name, values.iloc[:, place]) for place, name in enumerate(names)]
+        columns = [as_numbers(name, values.iloc[:, place]) for place, name in enumerate(names)]
         return (np.stack(columns, 1), tuple((x, ()) for x in names)) if names else (values, None)
     if isinstance(getattr(values, "name", None), str) and np.ndim(values) == leading:
         return values, ((values.name, ()),)
     if not (isinstance(values, Mapping) or hasattr(values, "_fields") or _is_dataclass(values)):
         return values, None
     values = dict(values) if isinstance(values, Mapping) and not _is_pytree(values) else values
-    tree = jax.tree.map(lambda x: _numbers("values", x), values, is_leaf=_is_list_of_numbers)
+    tree = jax.tree.map(lambda x: as_numbers("values", x), values, is_leaf=_is_list_of_numbers)
     leaves, variables = jax.tree.leaves(tree), variables_of(tree, leading)
     require(bool(leaves), "There are no draws: the values hold no array.")
     for (name, _), leaf in zip(variables or (), leaves, strict=True):
@@ -136,7 +136,7 @@ def is_on_host(array: Any) -> bool:
     return not isinstance(array, jax.Array) or all(x.platform == "cpu" for x in array.devices())
 
 
-def _numbers(name: str, data: Any) -> Any:
+def as_numbers(name: str, data: Any) -> Any:
     if isinstance(data, jax.Array) or is_traced(data):
         array: Any = jnp.asarray(data)
     else:

@@ -1,7 +1,6 @@
-"""Binary files: NumPy's .npy and .npz without pickle, Parquet, and ArviZ's netCDF."""
+"""Binary files: NumPy's .npy and .npz without pickle, and named arrays as tables."""
 
 import contextlib
-import importlib.util
 import itertools
 import math
 import os
@@ -10,12 +9,12 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
-import pyarrow as pa
 
 from jregen.io._cells import strings
 from jregen.io._limits import require_memory
 from jregen.io._source import Source, listed, quoted
-from jregen.io._table import Piece, Program, Table, check_width, choose_table
+from jregen.io._table import Program, Table, choose_table
+from jregen.io._text import check_width
 
 Arrays = dict[str, np.ndarray]
 Shape = tuple[int, ...]
@@ -24,7 +23,6 @@ Shape = tuple[int, ...]
 _WIDEST_SHORT_ARRAY = 16
 # NumPy's own limit is too low for records of a few hundred fields.
 _HEADER: dict[str, Any] = {"max_header_size": 1 << 20}
-_NETCDF_4 = ["xarray", "h5netcdf", "h5py"]
 
 
 @contextlib.contextmanager
@@ -139,12 +137,10 @@ def tables_from_arrays(arrays: Arrays, source: Source, time_axis: int | None) ->
             f"{1 - time_axis} for the chains. If not, pass --time-axis {1 - time_axis}."
         )
     by_chain = {name: np.moveaxis(array, time_axis, 1) for name, array in fields.items()}
-    return _chain_tables(by_chain, source, Program())
+    return chain_tables(by_chain, source, Program())
 
 
-def _chain_tables(
-    arrays: Arrays, source: Source, program: Program, axes: Any = None
-) -> list[Table]:
+def chain_tables(arrays: Arrays, source: Source, program: Program, axes: Any = None) -> list[Table]:
     if len(sizes := {array.shape[:2] for array in arrays.values()}) > 1:
         raise source.error(f"the arrays need the same chains and draws, but have {sorted(sizes)}.")
     chains = zip(*arrays.values(), strict=True)
@@ -164,7 +160,7 @@ def _table(arrays: Arrays, source: Source, program: Program, axes: Any = None) -
             several = name and array.size > len(array)
             names.append(f"{name}[{','.join(map(str, label))}]" if several else name)
             cells.append(_cells(array[:, *index], source))
-    return Table.whole(source, names, Piece(cells), program)
+    return Table.whole(source, names, cells, program)
 
 
 def _cells(array: np.ndarray, source: Source) -> object:
@@ -176,76 +172,3 @@ def _cells(array: np.ndarray, source: Source) -> object:
         raise source.error(f"an array of {array.dtype} holds neither real numbers nor labels.")
     with refusing_damage(source):
         return strings(array.astype(str).tolist())
-
-
-def table_from_parquet(source: Source) -> Table:
-    from pyarrow import parquet
-
-    def cells(array: Any) -> Any:
-        is_whole = pa.types.is_integer(array.type) and not array.null_count
-        if is_whole or pa.types.is_floating(array.type):
-            return array.to_numpy(zero_copy_only=False)
-        if pa.types.is_duration(array.type):
-            return array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
-        text = array.cast(pa.string()).fill_null("")
-        text.validate(full=True)
-        return text
-
-    def pieces() -> Iterator[Piece]:
-        seen = 0
-        with (
-            refusing_damage(source),
-            parquet.ParquetFile(source.path, pre_buffer=False, buffer_size=1 << 16) as file,
-        ):
-            for batch in filter(len, file.iter_batches(use_threads=False)):
-                if (seen := seen + len(batch)) <= rows:
-                    yield Piece([cells(column) for column in batch.columns])
-            if seen != rows:
-                raise ValueError(f"{seen} rows of {rows}")
-
-    with refusing_damage(source):
-        schema, rows = parquet.read_schema(source.path), parquet.read_metadata(source.path).num_rows
-        # The index of a pandas frame is a column with no name of its own.
-        names = ["index" if name == "__index_level_0__" else name for name in schema.names]
-    check_width(len(names), source)
-    if nested := [field.name for field in schema if pa.types.is_nested(field.type)]:
-        raise source.error(f"{listed(nested)}: a cell holds several values. Give each a column.")
-    if rows <= 0 or not names:
-        raise source.error("the file has no data.")
-    require_memory(8 * rows * len(names), f"{source.name}: it", "Save less.")
-    return Table(source, names, pieces, rows, Program())
-
-
-def tables_from_netcdf(source: Source) -> list[Table]:
-    """The posterior of ArviZ's InferenceData, or a dataset with the same dimensions."""
-    classic = source.start.startswith(b"CDF")
-    if not all(map(importlib.util.find_spec, ["xarray"] if classic else _NETCDF_4)):
-        raise source.error("netCDF needs two more packages: pip install xarray 'h5netcdf[h5py]'.")
-    import xarray
-
-    with refusing_damage(source), source.path.open("rb") as file, contextlib.ExitStack() as stack:
-        if classic:
-            groups = {"/": xarray.open_dataset(file, engine="scipy")}
-        else:
-            import h5py
-
-            # If h5netcdf is the first to meet a damaged root, it prints a traceback later.
-            with h5py.File(file) as root:
-                dict(root["/"].attrs)
-            groups = xarray.open_groups(file, engine="h5netcdf")
-        for group in groups.values():
-            stack.enter_context(group)
-        posterior = groups.get("/posterior", groups["/"])
-        found = {str(name): x for name, x in posterior.items() if "draw" in x.dims and x.size}
-        if not found:
-            raise source.error("it has no posterior with the dimension 'draw', as ArviZ writes.")
-        others = [name[1:] for name in groups if name not in ("/", "/posterior")]
-        if left := [str(name) for name in posterior.data_vars if name not in found] + others:
-            source.note(f"read the posterior's draws and any divergences, and not {listed(left)}.")
-        if "diverging" in groups.get("/sample_stats", ()):
-            found["divergent__"] = groups["/sample_stats"]["diverging"]
-        arrays, axes = {}, {}
-        for name, x in found.items():
-            x = (x if "chain" in x.dims else x.expand_dims("chain")).transpose("chain", "draw", ...)
-            arrays[name], axes[name] = x.values, [x[dim].values.tolist() for dim in x.dims[2:]]
-    return _chain_tables(arrays, source, Program("ArviZ"), axes)

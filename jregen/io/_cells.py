@@ -1,6 +1,7 @@
 """Cells as numbers, in any dress that people give them, and as labels."""
 
 import contextlib
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -9,14 +10,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 # A spreadsheet error such as #N/A or #DIV/0! is a cell, though it starts like a comment.
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 _SPACES = " \u00a0\u202f\u2009"
 _PADDING = _SPACES + '\t"'
 _GROUPING = {".": ",'’" + _SPACES, ",": ".'’" + _SPACES}
-_MISSING = re.compile(rf"(?i:|na|n/a|<na>|null|[-+]?(?:nan|inf|infinity))|{SPREADSHEET_ERROR}")
+MISSING = re.compile(rf"(?i:|na|n/a|<na>|null|[-+]?(?:nan|inf|infinity))|{SPREADSHEET_ERROR}")
 _FLOAT = re.compile(r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?")
 DASHES = ("-", "–", "—", "−", "--")
 FRACTION = re.compile(r"(-?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
@@ -48,7 +49,7 @@ def is_fractional(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty, or what a program writes where it has no number."""
-    return bool(_MISSING.fullmatch(cell))
+    return bool(MISSING.fullmatch(cell))
 
 
 def is_text(cell: str) -> bool:
@@ -68,6 +69,35 @@ def as_numpy(array: Any) -> np.ndarray:
     if array.type == pa.bool_():
         return as_numpy(array.cast(pa.uint8())).view(bool)
     return np.from_dlpack(array)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Columns of text end to end in one Arrow array, so that an unused one costs nothing."""
+
+    flat: Any
+    rows: int
+
+    def __getitem__(self, column: int) -> Any:
+        return self.flat[column * self.rows : (column + 1) * self.rows]
+
+    def at(self, rows: Int[np.ndarray, "..."], columns: Int[np.ndarray, "..."]) -> Any:
+        return taken(self.flat, columns * self.rows + rows)
+
+    def in_rows(self, chosen: slice) -> "Cells":
+        rows = np.arange(self.rows)[chosen]
+        return Cells(self.at(rows, np.arange(len(self.flat) // self.rows)[:, None]), len(rows))
+
+    def columns_with(self, pattern: str) -> set[int]:
+        """The columns with a cell in which the pattern is found."""
+        found = as_numpy(pc.match_substring_regex(self.flat, pattern))
+        return set(np.flatnonzero(found.reshape(-1, self.rows).any(1)).tolist())
+
+
+def taken(cells: Any, places: Int[np.ndarray, "..."]) -> Any:
+    """`cells.take`, which would import pandas if it were given NumPy."""
+    buffer = pa.py_buffer(np.ravel(places).astype(np.int64, copy=False))
+    return cells.take(pa.Array.from_buffers(pa.int64(), places.size, [None, buffer]))
 
 
 def parse(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
@@ -106,13 +136,10 @@ def _parse_dressed(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
     return numbers
 
 
-def proven_decimal(columns: Iterable[Any], rows: int | None = None) -> str | None:
+def proven_decimal(cells: Any) -> str | None:
     """The decimal mark that most cells need in order to be numbers, if any cell needs one."""
-    votes = {".": 0, ",": 0}
-    for cells in columns:
-        point, comma = (_readable(cells[:rows], mark) for mark in ".,")
-        votes["."] += int((point & ~comma).sum())
-        votes[","] += int((comma & ~point).sum())
+    point, comma = (matches(cells, _pattern(mark)) for mark in ".,")
+    votes = {".": (point & ~comma).sum(), ",": (comma & ~point).sum()}
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
@@ -127,9 +154,8 @@ def cell_text(cells: Any, row: int) -> str:
     return str(cells[row]).strip(_PADDING)
 
 
-def _readable(cells: Any, decimal: str) -> np.ndarray:
-    trimmed = pc.utf8_trim(cells, _PADDING)
-    return as_numpy(pc.match_substring_regex(trimmed, f"^{_pattern(decimal)}$"))
+def matches(cells: Any, pattern: str) -> Bool[np.ndarray, " cell"]:
+    return as_numpy(pc.match_substring_regex(pc.utf8_trim(cells, _PADDING), f"^(?:{pattern})$"))
 
 
 def tidy(cell: str) -> str:

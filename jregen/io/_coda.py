@@ -7,7 +7,7 @@ import numpy as np
 
 from jregen.io._programs import CONTENT
 from jregen.io._source import Form, Source, opened, quoted
-from jregen.io._table import Piece, Program, Table, table_from_text
+from jregen.io._table import MEND, Program, Table, table_from_text
 
 Index = dict[str, slice]
 
@@ -55,9 +55,9 @@ def read_table(source: Source, index: Index, values: tuple[str, ...]) -> Table:
     """The variables side by side: those that `values` names, or else all of them."""
     stacked = table_from_text(source, Program("CODA", names=["iteration", "value"]))
     stacked.load(stacked.columns)
-    for column in stacked.columns:
-        stacked.finite(column, [range(stacked.rows)], "Mend it, or do not monitor this variable.")
     steps, draws = stacked.numbers.values()
+    stacked.finite(stacked.columns[0], [range(stacked.rows)], MEND)
+    stacked.refuse_mistyped(stacked.columns[1:], ~np.isfinite(draws)[:, None])
     if (last := max(rows.stop for rows in index.values())) != len(draws):
         raise source.error(f"its CODA index lists {last:,} rows, but it has {len(draws):,}.")
     asked = {part.casefold() for text in values for part in (text, *text.split(","))}
@@ -68,6 +68,6 @@ def read_table(source: Source, index: Index, values: tuple[str, ...]) -> Table:
             f"{quoted(names[0])} and {quoted(name)} were saved at different iterations. "
             "Choose variables that were monitored together with --values."
         )
-    piece = Piece([*(draws[index[name]] for name in names), counter])
+    cells = [*(draws[index[name]] for name in names), counter]
     program = Program("CODA", roles=(("counter", -1),))
-    return Table.whole(source, [*names, "iteration"], piece, program)
+    return Table.whole(source, [*names, "iteration"], cells, program)

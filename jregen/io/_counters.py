@@ -6,7 +6,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jregen.io._source import quoted
+from jregen.io._source import Doubt, quoted
 from jregen.io._table import Column, Rows, Table, at, titles
 
 _MOST_CHAINS = 100_000
@@ -15,21 +15,27 @@ _IDENTIFIER = r"(?:.*[ _.])?id"
 _UNIT = r"run|rep|replica|replicate|replication|seed|subject|person|patient|unit|particle|traj"
 _UNIT += rf"|trajectory|trial|path|sim|simulation|episode|{_IDENTIFIER}"
 _STEP = r"iter|iteration|draw|step|timestep|gen|generation|sweep|frame"
-_TIME = r"(?:t|(?:sim_?|event_)?time|timestamp|clock|now)(?: ?[(\[/].*|_[fpnum]?s)?"
-_COUNTER = rf"{_STEP}|{_TIME}|#?|i|id|index|row|sample|unnamed: 0"
+TIME = r"(?:t|(?:sim_?|event_)?time|timestamp|clock|now)(?: ?[(\[/].*|_[fpnum]?s)?"
+_COUNTER = rf"{_STEP}|{TIME}|#?|i|id|index|row|sample|unnamed: 0"
 _CLOCK = f"{_COUNTER}|year"
 _CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
+_MOST_TURNS = 16  # chains that are looked for in rows that take turns
+_FEWEST_ROUNDS = 50
+_TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / rounds
 
 
 def is_named(column: Column, pattern: str) -> bool:
     return bool(column.name and re.fullmatch(pattern, column.key.strip("._")))
 
 
-def may_order_rows(table: Table, column: Column) -> bool:
+def is_named_for_rows(table: Table, column: Column) -> bool:
     """Whether the column has to be read, even if it is not averaged."""
-    if column is table.columns[0] or is_named(column, f"{_CLOCK}|{_CHAIN}|{_UNIT}"):
-        return True
-    opening = table.first.numbers(column, 10)
+    return column is table.columns[0] or is_named(column, f"{_CLOCK}|{_CHAIN}|{_UNIT}")
+
+
+def counts_by_ones(table: Table, column: Column) -> bool:
+    """The same, going by its first rows."""
+    opening = table.first.numbers(column.index)[:10]
     return len(opening) == 10 and bool((np.diff(opening) == 1).all())
 
 
@@ -37,9 +43,10 @@ def split(table: Table, columns: list[Column]) -> list[Rows]:
     """The rows that share each combination of these columns' labels."""
     if not columns:
         return [range(table.rows)]
-    codes = table.labels(columns[0], most=_MOST_CHAINS)[0]
+    most = table.rows if table.is_frame else _MOST_CHAINS
+    codes = table.labels(columns[0], most=most)[0]
     for column in columns[1:]:
-        own, labels = table.labels(column, most=_MOST_CHAINS)
+        own, labels = table.labels(column, most=most)
         codes = np.unique(codes.astype(np.int64) * len(labels) + own, return_inverse=True)[1]
     ends = np.bincount(codes).cumsum()[:-1]
     return [_compact(rows) for rows in np.split(np.argsort(codes, kind="stable"), ends)]
@@ -55,11 +62,20 @@ def find_chains(
     table: Table, free: list[Column], times: Column | None
 ) -> tuple[list[Column], list[Rows]]:
     """The columns that tell chains apart, and the rows of each chain."""
-    chosen = [x for x in free if is_named(x, _CHAIN) and not x.has_fractions]
-    groups = split(table, chosen)
-    clocks = [x for x in table.numbers if x is times or (x in free and is_named(x, _CLOCK))]
-    for column in (x for x in free if is_named(x, _UNIT) and not x.has_fractions):
-        if column in table.numbers and (_steps(table, column, groups) > 0).all():
+    chosen = [
+        x for x in table.called["chains"] if x in free and (table.is_frame or not x.has_fractions)
+    ]
+    if table.program.name:
+        return chosen, split(table, chosen)
+    units = [x for x in free if is_named(x, f"{_CHAIN}|{_UNIT}") and not x.has_fractions]
+    # In a frame, a walker may be where a random walk is, so its rows have to bear it out.
+    sure = [x for x in units if is_named(x, _CHAIN) and not (table.is_frame and x.key == "walker")]
+    chosen = list(dict.fromkeys(chosen + sure))
+    groups, unused = split(table, chosen), set(free)
+    clocks = [x for x in table.numbers if x is times or (x in unused and is_named(x, _CLOCK))]
+    constants = [] if chosen else table.called["per_chain"]
+    for column in (x for x in units + constants if x not in chosen):
+        if column in table.numbers and always_rises(table, column, groups):
             continue
         try:
             finer = split(table, [*chosen, column])
@@ -91,9 +107,26 @@ def _steps(table: Table, column: Column, groups: list[Rows]) -> Float[np.ndarray
     return steps
 
 
+def always_rises(table: Table, column: Column, groups: list[Rows]) -> bool:
+    """Whether it rises at every row of every chain."""
+    return bool((_steps(table, column, groups) > 0).all())
+
+
 def _is_ordered(table: Table, column: Column, groups: list[Rows]) -> bool:
     steps = _steps(table, column, groups)
-    return bool((steps >= 0).all() and 5 * np.count_nonzero(steps) > 3 * len(steps))
+    advances = (steps >= 0).all() and 5 * np.count_nonzero(steps) > 3 * len(steps)
+    return bool(advances) or sorted_by(table, column, groups) is not None
+
+
+def sorted_by(table: Table, column: Column, groups: list[Rows]) -> list[Rows] | None:
+    """The chains in the order of a program's counter, if it gives each draw its own label."""
+    labels = table.numbers[column]
+    if column not in table.called["counters"] or not (table.is_frame or (labels % 1 == 0).all()):
+        return None
+    if always_rises(table, column, groups):
+        return groups
+    groups = [_compact(np.asarray(rows)[labels[at(rows)].argsort()]) for rows in groups]
+    return groups if always_rises(table, column, groups) else None
 
 
 def _is_index(table: Table, column: Column) -> bool:
@@ -133,6 +166,30 @@ def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
         return even and rises > 8 and len(table.columns) > 1 and _evenly_spaced(rising)
     long_runs = rises >= 9 * (falls + 1) and rises > 0.9 * len(steps)
     return long_runs and ((first and not column.name) or (even and _evenly_spaced(falling)))
+
+
+def counts_a_frame(table: Table, column: Column, groups: list[Rows]) -> bool:
+    """Whether a column that `is_counter` is so plainly one that a frame does not average it."""
+    if is_named(column, _STEP):
+        return True
+    is_plain = is_named(column, _COUNTER) and not is_named(column, TIME)
+    return is_plain and always_rises(table, column, groups)
+
+
+def mention_turns(table: Table, columns: list[Column]) -> None:
+    """Look for chains whose rows take turns: a column's mean then depends on the row's turn."""
+    if any(is_named(x, f"{_STEP}|{TIME}|{_CALENDAR}|year|date") for x in table.columns):
+        return
+    for turns in range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1):
+        rows = min(table.rows // turns, 4 * _FEWEST_ROUNDS) * turns
+        for column in columns[:20]:
+            numbers = table.numbers[column][:rows]
+            if numbers.reshape(-1, turns).mean(0).var() > _TURNS_SHARE * numbers.var() and np.ptp(
+                numbers
+            ):
+                problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
+                remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
+                return table.source.note(Doubt(f"{problem}. {remedy}."))
 
 
 def _evenly_spaced(marked: np.ndarray) -> bool:
@@ -183,7 +240,7 @@ def follow(
             run = rows[start:stop]
             chains.append(run if roles else _without_overlap(table, column, run))
     if "times" not in roles:
-        _mention_gaps(table, column, chains)
+        mention_gaps(table, column, chains)
     return chains
 
 
@@ -213,7 +270,7 @@ def _disorder(
         remedies.append(f"if each run of it is a chain, pass --counter {column.index + 1}")
     if restarts and len(table.columns) == 2 and not column.name:
         remedies.append("for CODA output, name its index with --index")
-    if not restarts and is_named(column, _TIME):
+    if not restarts and is_named(column, TIME):
         remedies.append(f"for a log of events, pass --times {column.index + 1}")
     return table.error(
         f"the counter {'restarts' if restarts else 'repeats'}, so the rows are not one series in "
@@ -223,14 +280,14 @@ def _disorder(
     )
 
 
-def _mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
+def mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
     for rows in chains:
         counts = table.numbers[column][at(rows)]
         # MrBayes counts 1, 100, 200, and a run may end between two of its outputs.
         inner = np.diff(counts[1:-1] if table.program.name else counts)
         if len(inner) == 0 or inner.max() <= 1.12 * inner.min():
             continue
-        if is_named(column, _TIME) or (counts[:50] % 1 > 0).any():
+        if is_named(column, TIME) or (counts[:50] % 1 > 0).any():
             table.source.note(
                 f"{quoted(column.title)} is uneven, but each row counts once. If a row holds "
                 f"until the next, as in a log of events, pass --times {column.flag}."

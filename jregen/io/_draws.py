@@ -1,7 +1,6 @@
 """Files as checked chains of draws, with the same columns and labels."""
 
 import dataclasses
-import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,25 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jregen.io import _arrays, _coda, _programs, _saved
+from jregen.io import _arrays, _coda, _frames, _programs, _saved, _xarray
 from jregen.io._cells import natural_order
+from jregen.io._chains import Draws, chains_of
 from jregen.io._limits import MOST_STATES, require_memory
-from jregen.io._roles import ROLES, Request, assign
-from jregen.io._source import FlagError, Source, form_of, listed, opened, quoted
-from jregen.io._table import Column, Rows, Table, at, choose_table, first_row
+from jregen.io._roles import Request, request_of
+from jregen.io._source import FlagError, Source, form_of, listed, opened
+from jregen.io._table import Table, choose_table
 
-_REMEDY = "Mend it: leaving the row out would join draws that were not neighbours."
 _CONSTANT_WEIGHTS = {0: "the chain never regenerates", 1: "the draws are independent"}
-_RULES = {
-    "weights": (
-        1,
-        "is outside [0, 1]. Weights are chances of regeneration. Importance weights go in "
-        "--durations and repeats in --counts; to average the column, pass --weights none.",
-    ),
-    "durations": (np.inf, "is negative. Durations are lengths of time."),
-    "counts": (np.inf, "is not a number of repeats. Other weights go in --durations."),
-    "divergent": (1, "is not 0 or 1, as the mark of a divergence is."),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +26,11 @@ class Chains:
 
     Attributes:
         names: The name of each column of values.
-        values: The draws. For a sequence of states, the indicator of each state.
+        values: The draws, in which an undefined quantity is NaN. For a sequence of states, the
+            indicator of each state.
         weights: The chances of regeneration, if there are any.
         atoms: The regeneration sequence of each weight, as an index into `labels`.
-        durations: The time spent at each draw.
+        durations: The time spent at each draw, or its importance weight.
         divergent: Whether the sampler's trajectory diverged.
         notes: Each guess that was made, and each row or column that was left out. Read them.
         labels: The name of each atom. In a sequence of states, each state is an atom of weight 1.
@@ -55,19 +45,8 @@ class Chains:
     notes: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
     _skipped: int = dataclasses.field(default=0, kw_only=True, repr=False)  # counts as warm-up
-
-
-@dataclasses.dataclass(frozen=True)
-class Draws:
-    """One chain. `states` and `atoms` index `labels`; a chain has at most one of the two."""
-
-    origin: str
-    names: list[str]
-    arrays: dict[str, np.ndarray]
-    labels: list[str]
-
-    def __len__(self) -> int:
-        return len(next(iter(self.arrays.values())))
+    _wrapped: frozenset[str] = dataclasses.field(default=frozenset(), kw_only=True, repr=False)
+    _log_unit: Any = dataclasses.field(default=None, kw_only=True, repr=False)  # of the durations
 
 
 class Reading(NamedTuple):
@@ -141,7 +120,12 @@ def read_files(
     paths: Sequence[Any], flags: dict[str, Any], *, prefer_values: bool = False
 ) -> Reading:
     """`read_draws`, with states left as codes. `flags` has each of its keywords."""
-    request, form = _request(flags, prefer_values), form_of(flags)
+    for name, least in (("skip", 0), ("table", 1), ("time_axis", 0)):
+        value = least if flags[name] is None and name != "skip" else flags[name]
+        if not (isinstance(value, int | np.integer) and value >= least):
+            flag = f"--{name.replace('_', '-')}"
+            raise FlagError(f"{flag} {value!r} is not a whole number of at least {least}.")
+    request, form = request_of(flags, prefer_values), form_of(flags)
     found = Reading([], [], [], request.skip)
     given = flags["index"] and os.fspath(flags["index"])
     names, index = _coda.without_index(_file_names(paths), given, found.notes)
@@ -149,11 +133,11 @@ def read_files(
         with opened(name, form) as source, np.errstate(all="ignore"):
             tables, run = _tables(source, request, flags["table"], flags["time_axis"], index)
             found.runs.extend([run] if run else [])
-            chains = [chain for table in tables for chain in _chains_of(table, request)]
+            chains = [chain for table in tables for chain in chains_of(table, request, len(tables))]
             if run and "atoms" in chains[0].arrays:
                 chains = [_relabelled(x, [*map(str, range(run["atoms"]))]) for x in chains]
             elif not run:
-                _mention_weights(chains, source)
+                mention_weights(chains, source)
         found.chains.extend(chains)
         found.notes.extend(source.notes)
     return found._replace(chains=_aligned(found.chains))
@@ -162,7 +146,8 @@ def read_files(
 def gathered(reading: Reading) -> Chains:
     """The chains as lists of arrays. Each state becomes an atom, and by default its indicator."""
     labels, names = reading.chains[0].labels, reading.chains[0].names
-    parts = {role: [x.arrays[role] for x in reading.chains] for role in reading.chains[0].arrays}
+    roles = reading.chains[0].arrays
+    parts: dict[str, Any] = {role: [x.arrays[role] for x in reading.chains] for role in roles}
     if "states" in parts:
         parts["atoms"] = parts.pop("states")
     if "values" not in parts:
@@ -171,29 +156,18 @@ def gathered(reading: Reading) -> Chains:
         parts["values"], names = [np.eye(len(labels))[x] for x in parts["atoms"]], labels
     if "atoms" in parts and "weights" not in parts:
         parts["weights"] = [np.ones(len(x)) for x in parts["atoms"]]
-    notes, skipped = tuple(reading.notes), reading.skipped
-    return Chains(tuple(names), notes=notes, labels=tuple(labels), _skipped=skipped, **parts)
-
-
-def _request(flags: dict[str, Any], prefer_values: bool) -> Request:
-    roles = {role: str(flags[role]) for role in ROLES if flags[role] is not None}
-    given = {role for role, name in roles.items() if name.casefold() != "none"}
-    if "states" in given and given & {"weights", "atoms"}:
-        raise FlagError(
-            "--states makes each state an atom of weight 1: drop --weights and --atoms."
-        )
-    if len(given & {"durations", "times", "counts"}) > 1:
-        raise FlagError("give only one of --durations, --times and --counts.")
-    for name, least in (("skip", 0), ("table", 1), ("time_axis", 0)):
-        value = least if flags[name] is None and name != "skip" else flags[name]
-        if not (isinstance(value, int | np.integer) and value >= least):
-            flag = f"--{name.replace('_', '-')}"
-            raise FlagError(f"{flag} {value!r} is not a whole number of at least {least}.")
-    values = [flags["values"]] if isinstance(flags["values"], str | int) else flags["values"] or ()
-    chains = None if flags["chains"] is None else str(flags["chains"])
-    prefer_values = prefer_values or "states" in roles or "times" in given
-    return Request(
-        tuple(map(str, values)), roles, chains, flags["skip"], flags["na_is_state"], prefer_values
+    parts["_wrapped"] = frozenset(name for x in reading.chains for name in x.wrapped)
+    if logs := parts.pop("log_weights", None):
+        # A mean weight of 1 leaves σ² per draw.
+        every = np.concatenate(logs)
+        parts["_log_unit"] = np.logaddexp.reduce(every[np.isfinite(every)]) - np.log(len(every))
+        parts["durations"] = [np.exp(own - parts["_log_unit"]) for own in logs]
+    return Chains(
+        tuple(names),
+        notes=tuple(reading.notes),
+        labels=tuple(labels),
+        _skipped=reading.skipped,
+        **parts,
     )
 
 
@@ -220,9 +194,9 @@ def _tables(
     if arrays:
         return _saved.load(arrays, source)
     if source.start.startswith(b"PAR1"):
-        tables = [_arrays.table_from_parquet(source)]
+        tables = [_frames.table_from_parquet(source)]
     elif source.start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-        tables = _arrays.tables_from_netcdf(source)
+        tables = _xarray.tables_from_netcdf(source, request)
     elif index := index or _coda.index_beside(source):
         tables = [_coda.read_table(source, index, request.values)]
     else:
@@ -231,83 +205,7 @@ def _tables(
     return tables, {}
 
 
-def _chains_of(table: Table, request: Request) -> list[Draws]:
-    """The chains in a table, less the burn-in."""
-    values, roles, groups = assign(table, request)
-    source, parts = table.source, dict[str, np.ndarray]()
-    kept = groups if "counts" in roles else [rows[request.skip :] for rows in groups]
-    if "times" in roles:
-        parts["durations"] = _holding_times(table, roles["times"], kept)
-        kept = [rows[:-1] for rows in kept]
-    for role in (role for role in _RULES if role in roles):
-        column, (most, rule) = roles[role], _RULES[role]
-        table.finite(column, kept, _REMEDY)
-        numbers = table.numbers[column]
-        wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
-        if (row := first_row(wrong, kept)) is not None:
-            raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
-        parts[role] = numbers > 0 if role == "divergent" else numbers
-    labels: list[str] = []
-    for role in roles.keys() & {"atoms", "states"}:
-        parts[role], labels = table.labels(roles[role], keep_na=request.keep_na)
-    remedy = _REMEDY if request.values else "Mend it, or choose columns with --values or --states."
-    for column in values:
-        table.finite(column, kept, remedy)
-    if values:
-        parts = {"values": _stacked(table, values)} | parts
-
-    chains = [{role: part[at(rows)] for role, part in parts.items()} for rows in kept]
-    if "counts" in roles:
-        chains = [_repeated(chain, request.skip, source) for chain in chains]
-    if not all(len(part) for chain in chains for part in chain.values()):
-        cause = f"--skip {request.skip}" if request.skip else "its times or counts"
-        rows = min(map(len, groups))
-        raise source.error(f"a chain has {rows:,} row(s), and {cause} leaves none of its draws.")
-    return [Draws(source.name, [x.title for x in values], chain, labels) for chain in chains]
-
-
-def _holding_times(table: Table, times: Column, chains: list[Rows]) -> Float[np.ndarray, " rows"]:
-    table.source.note(
-        f"each row holds from its {quoted(times.title)} to the next, so the last of a chain only "
-        "marks the end."
-    )
-    table.finite(times, chains, _REMEDY)
-    durations = np.zeros(table.rows)
-    for rows in chains:
-        durations[at(rows[:-1])] = np.diff(table.numbers[times][at(rows)])
-    if (row := first_row(durations < 0, chains)) is not None:
-        raise table.error("time runs backwards after this row.", times, row)
-    return durations
-
-
-def _stacked(table: Table, values: list[Column]) -> Float[np.ndarray, "rows columns"]:
-    """The columns side by side. Each is let go once it is copied, so none is held twice."""
-    columns = [table.numbers[column] for column in values]
-    table.numbers.clear()
-    if len(columns) == 1:
-        return columns[0][:, None]
-    offsets = {b.ctypes.data - a.ctypes.data for a, b in itertools.pairwise(columns)}
-    owners = {(id(x if x.base is None else x.base), x.strides) for x in columns}
-    if len(offsets) == len(owners) == 1:
-        # Evenly spaced columns of one array, as in a .npy file, need no copy at all.
-        strides = (columns[0].strides[0], offsets.pop())
-        return np.lib.stride_tricks.as_strided(columns[0], (table.rows, len(columns)), strides)
-    stacked = np.empty((table.rows, len(columns)), order="F")
-    for place in reversed(range(len(columns))):
-        stacked[:, place] = columns.pop()
-    return stacked
-
-
-def _repeated(chain: dict[str, np.ndarray], skip: int, source: Source) -> dict[str, np.ndarray]:
-    counts = chain.pop("counts")
-    if "weights" in chain:
-        raise source.error("repeats cannot have chances of regeneration: pass --weights none.")
-    need = 2 * counts.sum() * sum(part[:1].nbytes for part in chain.values())
-    require_memory(need, f"{source.name}: repeating its rows", "Pass the counts as --durations.")
-    return {role: x.repeat(counts.astype(np.int64), axis=0)[skip:] for role, x in chain.items()}
-
-
-def _mention_weights(chains: list[Draws], source: Source) -> None:
+def mention_weights(chains: list[Draws], source: Source) -> None:
     weights = [x.arrays["weights"] for x in chains if "weights" in x.arrays and len(x) > 10]
     if weights and (low := min(x[1:].min() for x in weights)) == max(x[1:].max() for x in weights):
         claim = _CONSTANT_WEIGHTS.get(low, "each move regenerates with that chance, in any state")
@@ -345,7 +243,8 @@ def _reordered(chain: Draws, first: Draws) -> Draws:
             f"{chain.origin} has the values {listed(chain.names)}, but {first.origin} has "
             f"{listed(first.names)}. Choose the ones they share with --values."
         )
-    values = chain.arrays["values"][:, [own.index(name) for name in wanted]]
+    places = {name: place for place, name in enumerate(own)}
+    values = chain.arrays["values"][:, [places[name] for name in wanted]]
     return dataclasses.replace(chain, names=first.names, arrays=chain.arrays | {"values": values})
 
 

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jregen.io._cells import DASHES, FRACTION, is_entry, is_fractional, is_text, spelled, strings
+from jregen.io._cells import (
+    DASHES,
+    FRACTION,
+    Cells,
+    is_entry,
+    is_fractional,
+    is_text,
+    spelled,
+    strings,
+)
 from jregen.io._limits import MOST_STATES
 from jregen.io._source import Source, listed
 from jregen.io._table import Piece, Program, Table, decimal_mark
@@ -203,15 +212,14 @@ def _column_names(text: Text, header: Row, kept: list[int]) -> list[str]:
 def parse_entries(text: Text, rows: list[Row], kept: list[int]) -> Float[np.ndarray, "rows kept"]:
     if not kept:
         raise text.source.error("there are no columns of numbers. Check --delimiter.")
-    cells = [strings(row.cells[index] for row in rows) for index in kept]
-    # Empty columns stand in for the others, so that messages count columns as the file does.
-    for index in sorted(set(range(kept[-1])) - set(kept)):
-        cells.insert(index, strings([""] * len(rows)))
-    piece = Piece(cells, np.array([row.line for row in rows]))
-    piece = piece._replace(decimal=decimal_mark(text.source, piece, text.delimiter))
-    table = Table.whole(text.source, [""] * len(cells), piece, Program())
+    # Empty cells stand in for the others, so that messages count columns as the file does.
+    width, used = kept[-1] + 1, set(kept)
+    flat = strings(row.cells[i] if i in used else "" for i in range(width) for row in rows)
+    cells, lines = Cells(flat, len(rows)), np.array([row.line for row in rows])
+    piece = Piece(cells, len(rows), lines, decimal_mark(text.source, cells, lines, text.delimiter))
+    table = Table(text.source, [""] * width, lambda: [piece], len(rows), Program())
     columns = [table.columns[index] for index in kept]
-    numbers = np.stack([piece.numbers(column) for column in columns], axis=1)
+    numbers = np.stack([piece.numbers(index) for index in kept], axis=1)
     for row, index in np.argwhere(~np.isfinite(numbers)).tolist():
         if (cell := rows[row].cells[kept[index]]) in DASHES:
             text.source.note("read each dash as 0.")

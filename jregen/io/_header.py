@@ -155,12 +155,15 @@ def _is_numbering(text: Text, row: Row, below: list[Row]) -> bool:
 
 
 def _names_in_comment(text: Text, first: Row, width: int) -> list[str] | None:
-    """The header of `numpy.savetxt`, which is a comment just above the first row."""
+    """The header of `numpy.savetxt` or OpenMM, which is a comment just above the first row."""
     for _, line in text.source.find(text.skip, range(max(first.line - 1, 1), first.line)):
         bare = re.sub(r"^\s*(?:#+|%+|//) *", "", line)
         for delimiter in (text.delimiter, ",", SPACE):
             names = split(bare, delimiter)
-            if len(names) == width and " " not in "".join(names) and any(map(is_text, names)):
+            # Prose has a space after its commas, and no quotes around its parts.
+            is_list = width > 1 and (bare.startswith('"') or not re.search(r"[,;] ", bare))
+            are_names = is_list or " " not in "".join(names)
+            if len(names) == width and are_names and any(map(is_text, names)):
                 return names
             if width == 1:
                 break

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 1_000_000
 MOST_STATES = 1000
 
 

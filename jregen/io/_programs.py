@@ -1,6 +1,7 @@
 """The text that samplers and simulators write. Each format describes itself to the table reader."""
 
 import itertools
+import math
 import re
 from pathlib import Path
 
@@ -40,6 +41,11 @@ def _stan(source: Source, head: str) -> list[Program]:
     counts = {name: int(x) for name, x in settings.items() if re.fullmatch("[0-9]{1,18}", x)}
     if (method := settings.get("method")) in ("optimize", "diagnose", "log_prob"):
         raise source.error(f"this is the output of Stan's {method}, which holds no draws.")
+    if method in ("variational", "pathfinder", "laplace"):
+        source.note(
+            f"these are draws of an approximation, from Stan's {method}. The error bar says "
+            "nothing of how far that is from the posterior."
+        )
     if (thin := counts.get("thin") or 1) > 1:
         source.note(f"the run was thinned by {thin}, so σ² is per saved draw.")
     if adapted := next(source.find('"?# *Adaptation terminated'), None):
@@ -59,15 +65,27 @@ def _plumed(source: Source, head: str) -> list[Program]:
         return []
     headers = ((x, text.split("FIELDS", 1)[1].split()) for x, text in source.find(mark))
     starts = [next(same) for _, same in itertools.groupby(headers, lambda header: header[1])]
-    if angles := re.findall(r"(?m)^#! SET min_(\S+)", head):
-        source.note(f"{listed(sorted(set(angles)))}: periodic, but averaged as plain numbers.")
+    bounds = dict(re.findall(r"(?m)^#! SET +((?:min|max)_\S+) +(\S+)", head))
+    periodic = tuple(
+        (key[4:], _bound(low), _bound(bounds.get(f"max_{key[4:]}", "")))
+        for key, low in bounds.items()
+        if key.startswith("min_")
+    )
     if biases := sorted({x for _, names in starts for x in names if x.endswith("bias")}):
         source.note(f"the run has a bias ({listed(biases)}), and the means are not reweighted.")
     edges = itertools.pairwise([1, *(line for line, _ in starts[1:]), EVERY_LINE.stop])
     return [
-        Program("PLUMED", "", range(*edge), names, _COUNTED if names[:1] == ["time"] else ())
+        Program("PLUMED", "", range(*edge), names, _COUNTED * (names[:1] == ["time"]), periodic)
         for (_, names), edge in zip(starts, edges, strict=True)
     ]
+
+
+def _bound(text: str) -> float:
+    """A number, a multiple of π such as -pi, 2*pi or pi/2, or else NaN."""
+    if not (found := re.fullmatch(r"(?i)([-+]?)(\d+\.?\d*)?(\*?pi)?(?:/([1-9]\d?))?", text)):
+        return math.nan
+    sign, factor, pi, divisor = found.groups()
+    return float(f"{sign}{factor or 1}") * (math.pi if pi else 1) / int(divisor or 1)
 
 
 def _gromacs(source: Source, head: str) -> list[Program]:
@@ -107,8 +125,7 @@ def _lammps(source: Source, head: str) -> list[Program]:
         raise source.error("this LAMMPS log has no table. Use thermo_style one or custom.")
     source.note("a LAMMPS log: left out the text around the thermodynamic output.")
     remarks = "WARNING|(?:SHAKE|RATTLE) stats|Bond:|Angle:"
-    hidden = "atoms|cpu|cpuleft|elapsed|elaplong|s/cpu|t/cpu|dt|part|timeremain"
-    return [Program("LAMMPS", remarks, x, hidden=hidden, free_counters=True) for x in spans]
+    return [Program("LAMMPS", remarks, x, free_counters=True) for x in spans]
 
 
 def _trace(source: Source, head: str) -> list[Program]:
@@ -123,7 +140,9 @@ def _trace(source: Source, head: str) -> list[Program]:
     counted = r"state\t.+\n0\t.*\n[1-9](0+)\t.*\n[1-9][0-9]?\1\t"
     is_long_table = re.match(r".*\b(?:chain|walker|weights?)\b", top)
     if re.match(f"{named}|{counted}", top) and not is_long_table:
-        return [Program("BEAST", roles=_COUNTED)]
+        return [
+            Program("RevBayes" if top.lstrip('"').startswith("iter") else "BEAST", roles=_COUNTED)
+        ]
     return []
 
 
@@ -139,5 +158,4 @@ def _getdist(source: Source, head: str) -> list[Program]:
         source.note(f"took the names from {beside}.")
     else:
         return []
-    hidden = "minuslog(?:post|prior).*|chi2(?:__.*)?"
-    return [Program("GetDist", names=names, roles=(("counts", 0),), hidden=hidden)]
+    return [Program("GetDist", names=names, roles=(("counts", 0),))]

@@ -11,7 +11,7 @@ import numpy as np
 from jregen._files import replacing
 from jregen.io._limits import MOST_STATES, require_memory
 from jregen.io._source import Source
-from jregen.io._table import Piece, Program, Table
+from jregen.io._table import Program, Table
 
 FORMAT = 1
 _MARKER = "jregen_paths_format"
@@ -73,6 +73,6 @@ def load(arrays: dict[str, np.ndarray], source: Source) -> tuple[list[Table], di
     if settings["lag"] > 1:
         source.note(f"its minorization spans {settings['lag']} steps, so a method needs that lag.")
     places = tuple((role, index) for index, role in enumerate(roles, len(values)))
-    program = Program("jregen", roles=places, hidden="")
+    program = Program("jregen", roles=places)
     chains = zip(*parts, strict=True)
-    return [Table.whole(source, names, Piece([*x]), program) for x in chains], settings
+    return [Table.whole(source, names, [*x], program) for x in chains], settings

@@ -14,6 +14,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jregen.io._limits import MOST_COLUMNS
+
 # Text is handled this many letters at a time, so that only its numbers are ever held whole.
 PIECE = 1 << 20
 EVERY_LINE = range(1, 2**62)
@@ -21,7 +23,7 @@ SPACE = " "
 # The unit separator, which no text holds, makes each line one cell.
 NONE = "\x1f"
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACE, "none": NONE}
-_LONGEST_LINE = 1 << 22
+_LONGEST_LINE = 50 * MOST_COLUMNS
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +37,10 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", 
 
 class FlagError(ValueError):
     """Arguments that make no sense, whatever the files hold."""
+
+
+class Doubt(str):
+    """A note on draws that look misread. In Python it is a warning too."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,15 +84,16 @@ class Line(NamedTuple):
 
 @dataclasses.dataclass
 class Source:
-    """A file that can be read again and again. Each guess is added to `notes`."""
+    """A file that can be read again and again, or draws in memory. Each guess gets a note."""
 
     name: str
-    path: Path
+    path: Path = Path()
     form: Form = Form()
     notes: list[str] = dataclasses.field(default_factory=list)
+    lacks_line_end: bool = False  # known once the last piece has been read
 
     def note(self, text: str) -> None:
-        if (note := f"{self.name}: {text}") not in self.notes:
+        if (note := type(text)(f"{self.name}: {text}")) not in self.notes:
             self.notes.append(note)
 
     def error(self, text: str, *place: str) -> ValueError:
@@ -108,7 +115,8 @@ class Source:
             if "\x1b" in text:
                 text = re.sub(r"\x1b\[[0-9;]*m", "", text)  # the colours of a captured terminal
             text = text.replace("\ufeff", "").removesuffix("\x1a")
-            text = text if text.endswith("\n") else text + "\n"
+            if not text.endswith("\n"):
+                text, self.lacks_line_end = text + "\n", True
             first, end = end, end + text.count("\n")
             if first >= span.stop:
                 return
@@ -148,7 +156,7 @@ class Source:
             with self.path.open(encoding=self.encoding, newline=newline) as file:
                 while text := file.read(PIECE):
                     if len(rest := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
-                        raise self.error("a line is too long. Draws go down the rows.")
+                        raise self.error(f"a line is too long for {MOST_COLUMNS:,} columns.")
                     yield text + rest
         except LookupError:
             raise ValueError(f"--encoding {self.encoding} is not known. Try cp1252.") from None

@@ -1,29 +1,34 @@
-"""The one table reader: named columns, from text or arrays, that know each cell's place."""
+"""The one table reader: named columns, from text, frames or arrays, that know each cell's place."""
 
 import collections
 import dataclasses
 import functools
 import re
 import unicodedata
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jregen.io import _cells
-from jregen.io._cells import cell_text, is_missing, is_number, spelled
+from jregen.io._cells import Cells, cell_text, is_missing, is_number, spelled
 from jregen.io._header import Layout, find_layout
-from jregen.io._limits import MOST_COLUMNS, MOST_STATES
-from jregen.io._source import EVERY_LINE, Source, listed, quoted
-from jregen.io._text import EMPTY_CELL, Text, read_text
+from jregen.io._limits import MOST_STATES, require_memory
+from jregen.io._names import named_columns
+from jregen.io._source import EVERY_LINE, Line, Source, listed, quoted
+from jregen.io._text import EMPTY_CELL, Text, check_width, read_text
 
 # The rows of one chain. A range, where one will do, takes them without a copy.
 Rows = range | np.ndarray
 
+MEND = "Mend it: leaving the row out would join draws that were not neighbours."
 _SAMPLE_ROWS = 500
 _BLOCK = 1 << 17
+_FEW_ROWS = 100  # in a piece of a wide file, whose columns are then parsed in one call
+# What follows an array's name: b[1,2], b.1.2, and Stan's z.real and t:1.
+_ELEMENT = re.compile(r"(?:\[.*\]|[.:](?:[0-9]+|real|imag))+")
 
 
 class Program(NamedTuple):
@@ -35,10 +40,11 @@ class Program(NamedTuple):
         span: The lines that hold the table.
         names: The columns' names, if they are not in a row of the table.
         roles: Each role that the format gives, with the index of its column.
-        hidden: A pattern for the names of columns that are averaged only on request.
+        periodic: The name of each angle, and the two ends of its period.
         warmup: The number of rows that come before the chain proper.
         warmup_end: The line that ends them, where the file marks it instead.
         free_counters: Whether its counters may be in any column, and so have to be found.
+        levels: Only for a frame: the columns that were its index, and so are no values.
     """
 
     name: str = ""
@@ -46,42 +52,40 @@ class Program(NamedTuple):
     span: range = EVERY_LINE
     names: list[str] | None = None
     roles: tuple[tuple[str, int], ...] = ()
-    hidden: str = ".+__"
+    periodic: tuple[tuple[str, float, float], ...] = ()
     warmup: int = 0
     warmup_end: int = 0
     free_counters: bool = False
+    levels: tuple[str, ...] | None = None
 
 
 class Piece(NamedTuple):
     """Some rows, as NumPy numbers or Arrow strings for each column. Only text has `lines`."""
 
-    cells: list[Any]
+    cells: Cells | list[Any] | dict[int, Any]
+    rows: int
     lines: Int[np.ndarray, " rows"] | None = None
     decimal: str | None = None
 
-    def numbers(self, column: "Column", rows: int | None = None) -> Float[np.ndarray, " rows"]:
-        """A column's first cells as float64, with NaN where a cell is no number."""
-        cells = self.cells[column.index][:rows]
-        if column.is_array:
+    def numbers(self, index: int) -> Float[np.ndarray, " rows"]:
+        """A column's cells as float64, with NaN where one is no number."""
+        if isinstance(cells := self.cells[index], np.ndarray):
             return cells.astype(np.float64, copy=False)
         return _cells.parse(cells, self.decimal or ".")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """A column, with the cells of its first piece, by which it is judged."""
+    """A column, which is judged by the cells of its first piece."""
 
-    name: str
-    index: int
-    cells: Any
+    def __init__(self, name: str, index: int, table: "Table") -> None:
+        self.name, self.index = name, index
+        self._table = weakref.proxy(table)  # A cycle would keep a file's arrays in memory.
+        self.title = name or f"column {index + 1}"
+        self.key = self.title.casefold()
 
-    @property
-    def title(self) -> str:
-        return self.name or f"column {self.index + 1}"
-
-    @property
-    def key(self) -> str:
-        return self.title.casefold()
+    @functools.cached_property
+    def cells(self) -> Any:
+        return self._table.first.cells[self.index]
 
     @property
     def flag(self) -> str:
@@ -95,9 +99,8 @@ class Column:
     @functools.cached_property
     def sample(self) -> list[str]:
         """Cells from all along the piece."""
-        count = len(self.cells)
-        rows = np.linspace(0, count - 1, min(count, _SAMPLE_ROWS), dtype=int)
-        return [cell_text(self.cells, row) for row in rows.tolist()]
+        last, steps = len(self.cells) - 1, min(len(self.cells), _SAMPLE_ROWS) - 1
+        return [cell_text(self.cells, step * last // (steps or 1)) for step in range(steps + 1)]
 
     @property
     def holds_numbers(self) -> bool:
@@ -123,24 +126,52 @@ class Table:
     rows: int = 0
 
     def __post_init__(self) -> None:
-        self.first = self.last = next(iter(self.pieces()))
-        self.columns = [Column(x, i, self.first.cells[i]) for i, x in enumerate(self.names)]
+        check_width(len(self.names), self.source)
+        if self.most_rows <= 0 or not self.names:
+            raise self.source.error("it has no data.")
+        self.columns = [Column(name, index, self) for index, name in enumerate(self.names)]
         self.numbers: dict[Column, Float[np.ndarray, " rows"]] = {}
+        self.last: Any = None  # the last piece, once it is loaded
+        self.is_frame = self.program.levels is not None
 
     @classmethod
-    def whole(cls, source: Source, names: list[str], piece: Piece, program: Program) -> "Table":
-        return cls(source, names, lambda: [piece], len(piece.cells[0]), program)
+    def whole(cls, source: Source, names: list[str], cells: list[Any], program: Program) -> "Table":
+        return cls(source, names, lambda: [Piece(cells, len(cells[0]))], len(cells[0]), program)
+
+    @functools.cached_property
+    def first(self) -> Piece:
+        return next(iter(self.pieces()))
+
+    @functools.cached_property
+    def called(self) -> dict[str, list[Column]]:
+        """For each field of `Names`, the columns that a program calls so."""
+        found = named_columns([x.key for x in self.columns], self.program.name, self.is_frame)
+        return {role: [self.columns[place] for place in places] for role, places in found.items()}
+
+    @functools.cached_property
+    def _by_key(self) -> dict[str, list[Column]]:
+        columns = collections.defaultdict(list)
+        for column in self.columns:
+            columns[column.key.replace(", ", ",")].append(column)
+        return dict(columns)
+
+    def with_name(self, name: str) -> list[Column]:
+        """The columns of this name, or else those that have it in another letter case."""
+        alike = self._by_key.get(name.casefold().replace(", ", ","), [])
+        return [column for column in alike if column.title == name] or alike
 
     def find(self, wanted: str, option: str) -> list[Column]:
-        """The columns meant by a name in any letter case, an array's name, or a number from 1."""
+        """The columns meant by a name, an array's name, or a number from 1."""
         name = _cells.tidy(wanted)
-        named = [column for column in self.columns if column.title == name]
-        named = named or [column for column in self.columns if column.key == name.casefold()]
-        if len(named) > 1:
+        if len(named := self.with_name(wanted) or self.with_name(name)) > 1:
             places = f"columns {named[0].index + 1} and {named[1].index + 1}"
             raise self.source.error(f"{places} are both named {name!r}. Give {option} a number.")
-        element = re.escape(name.casefold()) + r"(?:\[.*\]|(?:\.[0-9]+)+)"
-        found = named or [column for column in self.columns if re.fullmatch(element, column.key)]
+        stem = name.casefold()
+        found = named or [
+            x
+            for x in self.columns
+            if x.key.startswith(stem) and _ELEMENT.fullmatch(x.key, len(stem))
+        ]
         found = found or [column for column in self.columns if str(column.index + 1) == name]
         if not found:
             among = titles(self.columns)
@@ -149,23 +180,49 @@ class Table:
 
     def load(self, columns: Iterable[Column], dated: Column | None = None) -> None:
         """Fill `numbers` with these columns, and count `rows`. Only `dated` may hold dates."""
-        self.numbers = {column: np.empty(self.most_rows) for column in columns}
+        columns = list(dict.fromkeys(columns))
+        indices = np.array([column.index for column in columns], int)
+        remedy = "Choose fewer columns with --values."
+        require_memory(8 * self.most_rows * len(columns), f"{self.source.name}: it", remedy)
+        numbers: Any = np.empty((len(columns), self.most_rows))
         for piece in self.pieces():
-            start, self.rows, self.last = self.rows, self.rows + len(piece.cells[0]), piece
-            for column in self.numbers:
-                is_dated = column is dated and not column.holds_numbers
-                times = _cells.seconds(piece.cells[column.index]) if is_dated else None
-                part = piece.numbers(column) if times is None else times
-                if len(part) == self.most_rows:
-                    self.numbers[column] = part
-                else:
-                    self.numbers[column][start : self.rows] = part
-        self.numbers = {column: part[: self.rows] for column, part in self.numbers.items()}
+            rows = slice(self.rows, self.rows + piece.rows)
+            self.rows, self.last = rows.stop, piece
+            if isinstance(piece.cells, Cells) and piece.rows < _FEW_ROWS:
+                cells = piece.cells.at(np.arange(piece.rows), indices[:, None])
+                numbers[:, rows] = _cells.parse(cells, piece.decimal or ".").reshape(-1, piece.rows)
+            elif piece.rows == self.most_rows and piece.lines is None:
+                numbers = [piece.numbers(index) for index in indices]  # with no copy
+            else:
+                for own, index in zip(numbers, indices, strict=True):
+                    own[rows] = piece.numbers(index)
+            times = dated and not dated.holds_numbers and _cells.seconds(piece.cells[dated.index])
+            if dated and isinstance(times, np.ndarray):
+                numbers[columns.index(dated)][rows] = times
+        self.numbers = {x: part[: self.rows] for x, part in zip(columns, numbers, strict=True)}
 
     def finite(self, column: Column, chains: Iterable[Rows], remedy: str) -> None:
         """Refuse a cell of a loaded column that is no number, if it is in one of these chains."""
         if (row := first_row(~np.isfinite(self.numbers[column]), chains)) is not None:
             raise self.not_a_number(column, row, remedy)
+
+    def refuse_mistyped(
+        self, columns: list[Column], wrong: Bool[np.ndarray, "rows columns"]
+    ) -> None:
+        """Refuse a cell that is `wrong`, unless it is what a program writes for no number."""
+        indices, start = np.array([column.index for column in columns]), 0
+        for piece in self.pieces():
+            rows, places = np.nonzero(wrong[start : start + piece.rows])
+            if isinstance(piece.cells, Cells):
+                cells = piece.cells.at(rows, indices[places])
+            else:
+                is_text = np.array([not column.is_array for column in columns])[places]
+                rows, places = rows[is_text], places[is_text]
+                found = zip(rows.tolist(), indices[places], strict=True)
+                cells = _cells.strings(cell_text(piece.cells[i], row) for row, i in found)
+            for cell in np.flatnonzero(~_cells.matches(cells, _cells.MISSING.pattern))[:1]:
+                raise self.not_a_number(columns[places[cell]], start + int(rows[cell]), MEND)
+            start += piece.rows
 
     def labels(
         self, column: Column, *, keep_na: bool = False, most: int = MOST_STATES
@@ -214,11 +271,11 @@ class Table:
     def cell(self, column: Column, row: int) -> tuple[str, str]:
         """The text of a cell and the place of its row. The file is read again to find them."""
         left = row
-        for cells, lines, _ in self.pieces():
-            if left < len(cells[0]):
-                place = f"row {row + 1}" if lines is None else f"line {lines[left]}"
-                return cell_text(cells[column.index], left), place
-            left -= len(cells[0])
+        for piece in self.pieces():
+            if left < piece.rows:
+                place = f"row {row + 1}" if piece.lines is None else f"line {piece.lines[left]}"
+                return cell_text(piece.cells[column.index], left), place
+            left -= piece.rows
         raise self.source.error("the file changed while it was read.")
 
     def error(self, text: str, column: Column, row: int) -> ValueError:
@@ -229,7 +286,7 @@ class Table:
     def not_a_number(self, column: Column, row: int, remedy: str) -> ValueError:
         cell = self.cell(column, row)[0]
         if is_number(cell) and re.search("[.,]", cell) and "e" not in cell.lower():
-            mark = self.last.decimal or "."
+            mark = (self.last or self.first).decimal or "."
             problem = f"{quoted(cell)} does not suit the decimal mark '{mark}' (--decimal)."
         else:
             problem = f"{quoted(cell)} is not a finite number." if cell else "the cell is empty."
@@ -258,22 +315,31 @@ def table_from_text(source: Source, program: Program) -> Table:
         layout = find_layout(text)
     else:
         layout = Layout(program.names, text.head[0].line, len(program.names))
-    check_width(layout.width, source)
     names = layout.names or [""] * layout.width
     first = _after_warmup(text, layout, program)
-    empty: list[int] = []
+    most_rows, last = 0, Line(0, "")
+    for start, piece in source.pieces(text.span):
+        most_rows += (count := piece.count("\n"))
+        last = Line(start + count - 1, piece[piece.rfind("\n", 0, -1) + 1 : -1])
+    is_open = source.lacks_line_end and last.number + 1 < text.span.stop
+    if is_open and text.is_cut_short(last, first, layout.width):
+        source.note(f"left out line {last.number}, which was cut short while it was written.")
+        text = dataclasses.replace(text, span=range(text.span.start, last.number))
+    empty: set[int] = set()
 
     def pieces() -> Iterator[Piece]:
         decimal = None
         for cells, lines in text.columns(first, layout.width, strict=not program.name):
-            if late := [f"column {i + 1}" for i in empty if not _is_empty(cells[i])]:
-                source.note(f"ignored {listed(late)}, with no name and no cell in the first rows.")
-            decimal = decimal or decimal_mark(source, Piece(cells, lines), text.delimiter)
-            yield Piece(cells, lines, decimal)
+            if late := empty and empty & cells.columns_with(r"\S"):
+                shown = listed([f"column {index + 1}" for index in sorted(late)])
+                source.note(f"ignored {shown}, with no name and no cell in the first rows.")
+            decimal = decimal or decimal_mark(source, cells, lines, text.delimiter)
+            yield Piece(cells, len(lines), lines, decimal)
 
-    most_rows = sum(piece.count("\n") for _, piece in source.pieces(text.span))
     table = Table(source, names, pieces, most_rows, program)
-    empty += [x.index for x in table.columns if not x.name and _is_empty(x.cells)]
+    cells: Any = table.first.cells
+    filled = cells.columns_with(r"\S")
+    empty |= {x.index for x in table.columns if not x.name and x.index not in filled}
     table.columns = [column for column in table.columns if column.index not in empty]
     if not table.columns:
         raise source.error("the file has no data.")
@@ -293,18 +359,6 @@ def _after_warmup(text: Text, layout: Layout, program: Program) -> int:
     raise text.source.error("its rows are all warm-up: the run stopped early.")
 
 
-def _is_empty(cells: Any) -> bool:
-    return not pc.any(pc.match_substring_regex(cells, r"\S")).as_py()
-
-
-def check_width(width: int, source: Source) -> None:
-    if width > MOST_COLUMNS:
-        raise source.error(
-            f"it has {width:,} columns, and the limit is {MOST_COLUMNS:,}. "
-            "Draws go down the rows, and each chain in a file of its own."
-        )
-
-
 def choose_table(source: Source, descriptions: list[str], table: int | None) -> int:
     """The place in the list of the table that was asked for, or of the only one."""
     count = len(descriptions)
@@ -319,23 +373,26 @@ def choose_table(source: Source, descriptions: list[str], table: int | None) -> 
     return (table or 1) - 1
 
 
-def decimal_mark(source: Source, piece: Piece, delimiter: str) -> str | None:
+def decimal_mark(
+    source: Source, cells: Cells, lines: Int[np.ndarray, " rows"], delimiter: str
+) -> str | None:
     """The decimal mark of a piece, if it has one. 1,234 alone does not tell, and is refused."""
     if source.form.decimal:
         return source.form.decimal
-    mark = _cells.proven_decimal(piece.cells, max(20, 20_000 // len(piece.cells)))
-    for index, cells in enumerate(piece.cells):
-        if (row := _cells.first_with(cells, "." if mark == "," else ",")) is None:
-            continue
-        if mark is None and (mark := _cells.proven_decimal(piece.cells)) == ",":
+    opening = cells.in_rows(slice(max(20, 20_000 * cells.rows // len(cells.flat))))
+    if (mark := _cells.proven_decimal(opening.flat)) is None and cells.columns_with(","):
+        mark = _cells.proven_decimal(cells.flat)
+    other = "." if mark == "," else ","
+    for index in sorted(cells.columns_with(re.escape(other))):
+        if (row := _cells.first_with(column := cells[index], other)) is None:
             continue
         if mark is None and delimiter == ";":
             source.note("read commas as decimal marks. If not, pass --decimal point.")
             return ","
-        if _cells.proven_decimal([cells]) is None:
+        if _cells.proven_decimal(column) is None:
             raise source.error(
-                f"{quoted(cell_text(cells, row))} may have a decimal mark or a thousands "
+                f"{quoted(cell_text(column, row))} may have a decimal mark or a thousands "
                 "separator. Pass --decimal comma or --decimal point.",
-                f"line {np.asarray(piece.lines)[row]}, column {index + 1}",
+                f"line {lines[row]}, column {index + 1}",
             )
     return mark

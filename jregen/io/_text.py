@@ -12,16 +12,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Int
 from pyarrow import csv as arrow
 
-from jregen.io._cells import SPREADSHEET_ERROR, is_entry, is_number, is_text, tidy
+from jregen.io._cells import (
+    SPREADSHEET_ERROR,
+    Cells,
+    as_numpy,
+    is_entry,
+    is_fractional,
+    is_missing,
+    is_number,
+    is_text,
+    taken,
+    tidy,
+)
 from jregen.io._limits import MOST_COLUMNS
 from jregen.io._source import EVERY_LINE, NONE, SPACE, Line, Source, matching, quoted
 
 EMPTY_CELL = "the cell is empty. Leaving it out would join draws that were not neighbours."
 _SAMPLE_LINES = 200
+_FEWEST_SAMPLE_LINES = 12
+_CHANCE_SHORTFALL = 2  # digits, where zeros at the end are not written
 _SAMPLE_LETTERS = 1 << 18
+_MOST_ARROW_COLUMNS = 1000
+_ROW_END = "\x1e"  # the record separator, which no text holds
 
 
 class Row(NamedTuple):
@@ -53,10 +69,12 @@ class Text:
         """The opening lines, by which the rest are judged."""
         lines, size = [], 0
         for line in itertools.islice(self.lines(), _SAMPLE_LINES):
-            if len(line.text) > 100 * MOST_COLUMNS:
-                raise self.source.error(f"a line is too long for {MOST_COLUMNS:,} columns.")
+            if len(line.text) > MOST_COLUMNS:
+                check_width(1 + len(re.findall(r"[\d.][\s,;|]+[-+\d.]", line.text)), self.source)
             lines.append(line)
-            if (size := size + len(line.text)) > _SAMPLE_LETTERS and len(lines) >= 12:
+            if (size := size + len(line.text)) > _SAMPLE_LETTERS and len(
+                lines
+            ) >= _FEWEST_SAMPLE_LINES:
                 break
         return lines
 
@@ -70,7 +88,7 @@ class Text:
         if cells and cells[-1].endswith("\n"):
             place = f"line {line.number}, column {len(cells)}"
             raise self.source.error("a quote is not closed. A cell cannot span lines.", place)
-        return Row(line.number, [tidy(cell) for cell in cells])
+        return Row(line.number, _tidied(cells))
 
     def recurs(self, cell: str, line: int) -> bool:
         """Whether this very cell comes again within a piece after `line`."""
@@ -81,8 +99,8 @@ class Text:
 
     def columns(
         self, first: int, width: int, *, strict: bool
-    ) -> Iterator[tuple[list[Any], Int[np.ndarray, " rows"]]]:
-        """Piece by piece from line `first`: the columns as Arrow strings, and each row's line.
+    ) -> Iterator[tuple[Cells, Int[np.ndarray, " rows"]]]:
+        """Piece by piece from line `first`: the cells, and each row's line.
 
         What lies between two rows is noted, or refused if it could be a row. A comment is
         suspected of that only if `strict`.
@@ -108,20 +126,15 @@ class Text:
                 "the rows on either side count as neighbours."
             )
 
-    def _parsed(self, text: str, lines: Int[np.ndarray, " rows"], width: int) -> list[Any]:
+    def _parsed(self, text: str, lines: Int[np.ndarray, " rows"], width: int) -> Cells:
         # Arrow would close a quote that is left open at the very end.
-        self.row(Line(int(lines[-1]), text[text.rfind("\n", 0, -1) + 1 : -1]))
-        names = [str(index) for index in range(width)]
-        data = _squeezed(text.encode(), self.delimiter)
+        if '"' in (last := text[text.rfind("\n", 0, -1) + 1 : -1]):
+            self.row(Line(int(lines[-1]), last))
+        read = _by_column if width <= _MOST_ARROW_COLUMNS else _by_cell
         with contextlib.suppress(pa.ArrowInvalid):
-            table = arrow.read_csv(
-                pa.BufferReader(data),
-                arrow.ReadOptions(use_threads=False, column_names=names, block_size=len(data) + 1),
-                arrow.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-            if table.num_rows == len(lines):
-                return [column.chunk(0) for column in table.columns]
+            flat = read(_squeezed(text.encode(), self.delimiter), self.delimiter, width)
+            if len(flat) == len(lines) * width:
+                return Cells(flat, len(lines))
         for row in map(self.row, map(Line, lines.tolist(), text.split("\n"))):
             if len(row.cells) != width:
                 raise self.wrong_width(row, width)
@@ -147,11 +160,39 @@ class Text:
             if is_row and re.fullmatch(r'[\s,;"]*', line):
                 raise self.source.error(EMPTY_CELL, f"line {number}, column 1")
 
+    def is_cut_short(self, line: Line, first: int, width: int) -> bool:
+        """Whether a last line with no line end lacks cells or digits that the early rows have."""
+        rows = (row.cells for row in self.head if first <= row.line < line.number)
+        ends = [cells[-1] for cells in rows if len(cells) == width]
+        if len(ends) < _FEWEST_SAMPLE_LINES - 2 or re.match(self.skip, line.text):
+            return False
+        cells = split(line.text, self.delimiter)
+        if len(cells) != width or not all(map(is_number, ends)):
+            return len(cells) < width
+        if cells[-1] and is_missing(cells[-1]):
+            return False
+        after_mark = any(map(is_fractional, ends))
+        last, *others = (
+            len(re.sub(r"^[-+]?[0-9]*" if after_mark else "^[-+]", "", cell))
+            for cell in (cells[-1], *ends)
+        )
+        is_fixed = after_mark and len(set(others)) == 1
+        shortfall = min(others) - last
+        return not is_number(cells[-1]) or shortfall > (0 if is_fixed else _CHANCE_SHORTFALL)
+
     def wrong_width(self, row: Row, width: int) -> ValueError:
         return self.source.error(
             f"this line has {len(row.cells)} cell(s) where the rows have {width}. "
             "Mend it, or pass --delimiter or --header.",
             f"line {row.line}, column {min(len(row.cells), width) + 1}",
+        )
+
+
+def check_width(width: int, source: Source) -> None:
+    if width > MOST_COLUMNS:
+        raise source.error(
+            f"it has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Save fewer. "
+            "Draws go down the rows, and each chain in a file of its own."
         )
 
 
@@ -180,6 +221,29 @@ def read_text(
     return dataclasses.replace(text, delimiter=delimiter)
 
 
+def _by_column(data: bytes, delimiter: str, width: int) -> Any:
+    """The columns end to end."""
+    names = [str(index) for index in range(width)]
+    table = arrow.read_csv(
+        pa.BufferReader(data),
+        arrow.ReadOptions(use_threads=False, column_names=names, block_size=len(data) + 1),
+        arrow.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+        arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    return pa.concat_arrays([column.chunk(0) for column in table.columns])
+
+
+def _by_cell(data: bytes, delimiter: str, width: int) -> Any:
+    """The same, read as one column with a mark after each row: 100 times faster for 100,000."""
+    marked = data.replace(b"\n", f"\n{_ROW_END}\n".encode()).replace(delimiter.encode(), b"\n")
+    cells = _by_column(marked, delimiter, 1)
+    if b'"' in data:
+        cells = pc.replace_substring(cells, "\n", delimiter)
+    ends = np.flatnonzero(as_numpy(pc.starts_with(cells, _ROW_END)))
+    whole = ends[np.diff(ends, prepend=-1) == width + 1]
+    return taken(cells, whole + np.arange(-width, 0)[:, None])
+
+
 def _squeezed(data: bytes, delimiter: str) -> bytes:
     """The bytes without the padding that Arrow would take for cells, or that hides a quote."""
     if delimiter != SPACE:
@@ -200,7 +264,12 @@ class _Trial(NamedTuple):
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    return [tidy(cell) for cell in _raw_cells(line, delimiter)]
+    return _tidied(_raw_cells(line, delimiter))
+
+
+def _tidied(cells: list[str]) -> list[str]:
+    # One look at a wide row of plain numbers spares most of the time that it takes.
+    return [*map(tidy, cells)] if re.search("[^!-~]", "".join(cells)) else cells
 
 
 def _raw_cells(line: str, delimiter: str) -> list[str]:

@@ -203,14 +203,15 @@ class SufficientStatistics:
 
     def spectral_error(self, gradient: Float[Array, " column"]) -> Float[Array, ""]:
         """The standard error by `Spectral` of gradient · mean, for one chain with full forms."""
-        xp, u = namespace(self, gradient), gradient[:, None] * self.centring.unit
+        xp = namespace(self, gradient)
+        u = xp.where(gradient[:, None] == 0, 0, gradient[:, None] * self.centring.unit)
         scale = abs(u).max()
         u = u / scale
 
         def project(form: Form) -> Form:
-            if form.full:
-                return Form((form.xx * u * u[:, None]).sum((-3, -2))[..., None, :], None, form.dd)
-            return Form(form.xx * u * u, None, form.dd)
+            squares = u * (u[:, None] if form.full else u)
+            terms = xp.where(squares == 0, 0, form.xx * squares)  # An unused column may be NaN.
+            return Form(terms.sum((-3, -2))[..., None, :] if form.full else terms, None, form.dd)
 
         sums = transform(self.sums, mean_offset(self.sums.moments))
         forms = jax.tree.map(project, sums.spectral, is_leaf=lambda node: isinstance(node, Form))

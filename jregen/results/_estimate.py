@@ -80,6 +80,7 @@ class Estimate(AbstractTable):
             it is that of Vehtari and others (2021), with ranks and folding, as in ArviZ. Other
             pools keep no draws, and halve a chain at the end of one of its 33 to 64 blocks.
         covariance: The matrix form of V, if the method was given `covariance=True`.
+        notes: What `summary` assumed of its draws, and each row or column that it left out.
     """
 
     mean: Numbers
@@ -100,6 +101,7 @@ class Estimate(AbstractTable):
     _statistics: Any  # the `SufficientStatistics` of jregen.methods, which do all the arithmetic
     _variables: Variables | None = eqx.field(static=True, default=None, kw_only=True)
     _are_shares: bool = eqx.field(static=True, default=False)
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def draws(self) -> Int[Array, "*chain"]:
@@ -189,8 +191,8 @@ class Estimate(AbstractTable):
 
     def _pooled(self) -> "Estimate":
         """`pool` without its errors and warnings."""
-        pooled = self._statistics.pooled()
-        return dataclasses.replace(pooled, _variables=self._variables, _are_shares=self._are_shares)
+        kept = {name: getattr(self, name) for name in ("_variables", "_are_shares", "notes")}
+        return dataclasses.replace(self._statistics.pooled(), **kept)
 
     @property
     def _batch_rank(self) -> int:
@@ -281,6 +283,7 @@ def stack(parts: list[Estimate]) -> Estimate:
     shared = {
         "_variables": named.pop() if len(named) == 1 else None,
         "_are_shares": all(part._are_shares for part in parts),
+        "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     }
 
     def flatten(part: Estimate) -> Estimate:

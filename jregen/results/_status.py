@@ -59,6 +59,7 @@ class Status(enum.IntEnum):
     DRIFT = 35
     SHARED_RANDOMNESS = 36
     HIGH_RHAT = 37
+    WRAPPED_ANGLE = 38
 
     @property
     def message(self) -> str:
@@ -67,7 +68,7 @@ class Status(enum.IntEnum):
 
     @property
     def is_fault(self) -> bool:
-        """Whether the input was bad. A direct call then raises `ValueError`."""
+        """Whether the input was bad. A direct call then raises, but see `summary`."""
         return Status.OK < self < Status.UNFINISHED_CYCLE
 
 
@@ -197,6 +198,10 @@ _MESSAGES = {
         "The chains are not shown to have mixed: R-hat is above max_rhat. Run longer, or "
         "reparameterise the model. If they are known to be sound but slow, raise max_rhat."
     ),
+    Status.WRAPPED_ANGLE: (
+        "An angle's draws cross the end of its period, so their plain mean is not its direction. "
+        "The notes give the circular mean. For an error bar, average the sine and the cosine."
+    ),
 }
 
 SAMPLER_FAILURES = (Status.LOW_PRECISION, Status.DIVERGENCES, Status.BIASED_KERNEL)
@@ -212,7 +217,8 @@ ALARMS = (
 
 _FAULTS = [status for status in Status if status.is_fault]
 _GRAVEST_FIRST = dict.fromkeys(
-    [*_FAULTS, *SAMPLER_FAILURES, *(x for x in Status if 0 < x <= Status.STARTUP_BIAS), *ALARMS]
+    [*_FAULTS, *SAMPLER_FAILURES, Status.WRAPPED_ANGLE]
+    + [*(x for x in Status if 0 < x <= Status.STARTUP_BIAS), *ALARMS]
     + [x for x in Status if x > Status.STARTUP_BIAS]
 )
 _BY_GRAVITY = np.array([Status.OK, *reversed(_GRAVEST_FIRST)], np.int32)
@@ -310,9 +316,13 @@ def raise_faults(result: AbstractResult, detail: str = "") -> None:
 
 def report(result: AbstractResult) -> None:
     """Raise for bad input and warn of an unreliable result, unless under a transformation."""
+    raise_faults(result)
+    warn_if_unreliable(result)
+
+
+def warn_if_unreliable(result: AbstractResult) -> None:
     if is_traced(result.status) or not (codes := np.asarray(result.status)).any():
         return
-    raise_faults(result)
     alarmed = np.isin(codes, ALARMS)
     chains = tuple(range(result._axes().count("chain")))
     by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_SHARE)

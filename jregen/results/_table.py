@@ -3,6 +3,7 @@
 import abc
 import collections
 import html
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -15,14 +16,16 @@ from jaxtyping import Int, PyTree
 from jregen._checks import is_traced
 from jregen.results._status import AbstractResult, Status, flags_of
 
-Variables = tuple[tuple[str, tuple[int, ...]], ...]
-"""The name and shape of each variable, whose entries lie side by side in the columns."""
+Axis = int | tuple[int, ...] | tuple[str, ...]
+"""The length of an axis, or its coordinates: whole numbers, or else labels."""
+Variables = tuple[tuple[str, tuple[Axis, ...]], ...]
+"""The name and axes of each variable, whose entries lie side by side in the columns."""
 
 MOST_ROWS = 40
 _MOST_CHAIN_ROWS = 12
 _FORMATS = {"tavc": ".5g", "mcse": ".3g", "ess": ".6g", "split_rhat": ".3f", "probability": "g"}
 _FORMATS["sd"] = ".4g"
-_UNSHOWN = ("dof", "variance", "rhat")
+_UNSHOWN = ("dof", "variance", "rhat", "label")
 SPREAD = ("sd", "q5", "q95")
 
 
@@ -34,27 +37,48 @@ def variables_of(tree: PyTree, leading: int = 0) -> Variables | None:
     return tuple(zip(names, shapes, strict=True)) if any(names) else None
 
 
-def column_names(variables: Variables) -> tuple[str, ...]:
-    """One name for each entry of each variable, such as `theta[0]`."""
+def axis_of(coordinates: list[Any]) -> Axis:
+    """An axis with these coordinates. Those that repeat name nothing."""
+    if coordinates == [*range(count := len(coordinates))] or len(set(coordinates)) < count:
+        return count
+    if all(type(x) in (int, float) and x % 1 == 0 for x in coordinates):
+        return tuple(map(int, coordinates))
+    # Quotes keep the label "1" apart from the position 1.
+    return tuple(repr(x) if x.isdigit() else x for x in map(str, coordinates))
+
+
+def _entries(axes: tuple[Axis, ...], labelled: bool) -> list[str]:
+    def along(axis: Axis) -> Sequence[Any]:
+        if isinstance(axis, int):
+            return range(axis)
+        return axis if labelled or isinstance(axis[0], int) else range(len(axis))
+
+    return [", ".join(map(str, index)) for index in itertools.product(*map(along, axes))]
+
+
+def column_names(variables: Variables, *, labelled: bool = False) -> tuple[str, ...]:
+    """One name for each entry of each variable, such as `theta[0]`, or if `labelled` `b[north]`."""
     return tuple(
-        f"{name}[{', '.join(map(str, index))}]" if index else name
-        for name, shape in variables
-        for index in np.ndindex(shape)
+        f"{name}[{entry}]" if axes else name
+        for name, axes in variables
+        for entry in _entries(axes, labelled)
     )
 
 
 def find_columns(variables: Variables, name: str) -> tuple[Int[np.ndarray, "*shape"], Variables]:
     """The columns of a variable, in its shape; or those of one entry, or of a pytree's branch."""
-    ends = np.cumsum([math.prod(shape) for _, shape in variables])
+    shapes = [[x if isinstance(x, int) else len(x) for x in axes] for _, axes in variables]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
     places = {
         own: np.arange(end - math.prod(shape), end).reshape(shape)
-        for (own, shape), end in zip(variables, ends, strict=True)
+        for (own, _), shape, end in zip(variables, shapes, ends, strict=True)
     }
     if name in places:
-        return places[name], ((name, places[name].shape),)
-    entries = [own.replace(" ", "") for own in column_names(variables)]
-    if (entry := str(name).replace(" ", "")) in entries:
-        return np.array(entries.index(entry)), ((name, ()),)
+        return places[name], ((name, dict(variables)[name]),)
+    for labelled in (False, True):
+        entries = [own.replace(" ", "") for own in column_names(variables, labelled=labelled)]
+        if (entry := str(name).replace(" ", "")) in entries:
+            return np.array(entries.index(entry)), ((name, ()),)
     if branch := tuple(own for own in variables if own[0].startswith((f"{name}.", f"{name}["))):
         return np.concatenate([places[own].ravel() for own, _ in branch]), branch
     known = ", ".join(list(places)[:10]) + ", ..." * (len(places) > 10)
@@ -118,7 +142,7 @@ class AbstractTable(AbstractResult):
         return self._variables or (("x", self.status.shape[len(self._chain_shape()) :]),)
 
     def _names(self) -> Sequence[str] | None:
-        return self.names if self._variables else None
+        return column_names(self._variables, labelled=True) if self._variables else None
 
     def _take(self, numbers: Any, columns: Int[np.ndarray, "*shape"]) -> Any:
         flat = numbers if is_traced(numbers) else np.asarray(numbers)
@@ -133,13 +157,19 @@ class AbstractTable(AbstractResult):
         return self._select(*find_columns(self._all_variables(), name))
 
     def __contains__(self, name: str) -> bool:
-        return name in self.names or name in dict(self._all_variables())
+        return name in (*self.names, *(self._names() or ()), *dict(self._all_variables()))
 
     __iter__ = None  # Else Python would iterate by asking for the names 0, 1, 2, ...
 
     def _table(self) -> dict[str, np.ndarray]:
         words = [Status(code).name.lower() for code in np.asarray(self.status).ravel().tolist()]
         columns = self._numbers() | {"status": words} | self._further_numbers()
+        if self._variables and self._names() != self.names:
+            columns["label"] = [
+                label if label != entry else ""
+                for _, axes in self._variables
+                for label, entry in zip(_entries(axes, True), _entries(axes, False), strict=True)
+            ] * math.prod(self._chain_shape())
         return {name: np.asarray(x).ravel() for name, x in columns.items()}
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
@@ -153,7 +183,8 @@ class AbstractTable(AbstractResult):
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each name, or chain and name.
 
-        `low` and `high` are the ends of `interval()`: the error of the estimate, at 95%.
+        `low` and `high` are the ends of `interval()`: the error of the estimate, at 95%. Text
+        coordinates of xarray are in `label`.
         """
         import pandas as pd
 
@@ -189,7 +220,8 @@ class AbstractTable(AbstractResult):
                 place[len(chains) :] = [names[row % len(names)]]
             rows.append([",".join(map(str, place)), *(cell(key, row) for key in keys)])
         below = [rest and f"{rest} to_pandas() has them all.", legend(centre, 0.95, spread)]
-        return rows, [line for line in (*below, self.message()) if line]
+        notes = [f"Note: {note}" for note in getattr(self, "notes", ())]
+        return rows, [line for line in (*below, self.message(), *notes) if line]
 
     def __repr__(self) -> str:
         if is_traced(self):

@@ -85,6 +85,13 @@ OF_DRAWS = {
         "#  weight  minuslogpost  a  b  chi2\n" + rows(np.ones(30), STEPS % 3, DRAWS, STEPS % 4),
         ("a", "b"),
     ),
+    "openmm.csv": (
+        '#"Progress (%)","Step","Volume (nm^3)","Temperature (K)","Speed (ns/day)"\n'
+        + "".join(
+            f"{i}%,{500 * i},{a},{b},{118 if i else '--'}\n" for i, (a, b) in enumerate(DRAWS)
+        ),
+        ("Volume (nm^3)", "Temperature (K)"),
+    ),
     "unnamed.dat": (rows((STEPS / 3).round(3), DRAWS), ("column 2", "column 3")),
     "array.npy": (saved(np.save, DRAWS), ("column 1", "column 2")),
     "arrays.npz": (saved(np.savez_compressed, **COLUMNS), ("a", "b")),

@@ -55,7 +55,7 @@ def test_importing_changes_no_setting_and_creates_no_array():
         assert {name: jax.config.values[name] for name in before} == before
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
         assert not jax.live_arrays()
-        optional = {"arviz", "blackjax", "numba", "numpyro", "pandas", "xarray"}
+        optional = {"arviz", "blackjax", "numba", "numpyro", "pandas", "polars", "xarray"}
         assert not {*optional, "matplotlib.pyplot"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", script], check=True)

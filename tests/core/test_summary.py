@@ -80,8 +80,11 @@ def test_rhat_is_that_of_gelman_and_rubin():
     [
         (DRAWS["mu"].T, "400 chains of 3 draws. If the axes are swapped"),
         ({"mu": DRAWS["mu"], "short": DRAWS["mu"][:, :9]}, "same chains and draws"),
-        (frame().drop(columns="chain"), "draw repeats"),
-        (frame().assign(word="text"), "word must be"),
+        (frame().drop(columns="chain").sample(frac=1, random_state=0), "not one series.*chains="),
+        (frame().assign(chain=None), "chain.*empty|missing"),
+        (frame().assign(mu=["1.5"] * 1199 + ["oops"]), "row 1200.*'oops'"),
+        (frame().set_axis(["chain", "draw", "a", "a", "b"], axis=1), "same name"),
+        (frame()[:0], "no data"),
         ({"mu": np.where(np.arange(400) == 7, np.nan, DRAWS["mu"])}, r"At mu.*chain 0.*draw 7"),
         ([{"a": TABLE[0]}, {"b": TABLE[0]}], "same variables"),
         ({}, "at least one array"),
@@ -136,6 +139,6 @@ def test_chains_that_go_through_in_one_call_give_the_pool_of_their_estimates(met
     assert_same(
         jregen.summary(values, weights, method, key=key, max_rhat=np.inf), jregen.pool(each)
     )
-    values[2][7, 1] = np.nan
+    values[0][3, 0] = values[2][7, 1] = values[2][9, 0] = np.nan
     with pytest.raises(ValueError, match=r"chain 2\. .* draw 7, column 1"):
         jregen.summary(values, weights, method, key=key)

@@ -62,7 +62,8 @@ def test_draws(read, name):
     for found in results(read, samples.OF_DRAWS.get(name, [long])[0], name):
         for values in found.values:
             assert values.shape[1] == len(found.names)
-            assert len(values) and np.isfinite(values).all()
+            assert len(values) and np.isfinite(values).all(0).any()
+            assert np.isfinite(values).all() or "no finite number" in " ".join(found.notes)
 
 
 @pytest.mark.parametrize("name", samples.OF_MOVES)

@@ -60,7 +60,7 @@ def test_a_bad_cell_is_named(read, cell, row):
         ("", {}, "no data"),
         ("state\né\nê\nà\n".encode() + b"\xe9\n", {}, "line 5.*--encoding"),
         (b"\x00\x01\x02\x03\x89PNG", {}, "not text"),
-        ("\n".join([",".join(["1.5"] * 2001)] * 2), {}, "2,001 columns.*limit is 2,000"),
+        (",".join(["1"] * 1_000_001), {}, "1,000,001 columns.*limit is 1,000,000"),
         ("s\n" + "\n".join(f"a{i}" for i in range(1001)), {"states": "s"}, "limit is 1,000"),
         (npy(np.zeros((4, 100))), {}, "chains by draws"),
         (npy(np.array([1.0, np.nan])), {}, "row 2, column 1"),

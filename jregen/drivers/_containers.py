@@ -1,0 +1,227 @@
+"""The chains in whichever container they come, and the names of their columns."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jregen._checks import is_traced, require
+from jregen.drivers._draws import as_numbers, split_names
+from jregen.drivers._sample import Path
+from jregen.io import Chains
+from jregen.io._frames import is_frame
+from jregen.io._memory import in_keywords, places_of, read_frame
+from jregen.io._roles import Request
+from jregen.io._source import Doubt
+from jregen.io._xarray import is_xarray, read_posterior
+from jregen.results._table import Variables, axis_of, column_names, variables_of
+
+_FEWEST_TO_COMPARE = 20  # chains, and draws in each
+_SHARED_PATTERN = 4  # the median of t² over the moves, which is 0.45 for independent chains
+
+
+class Chain(NamedTuple):
+    """One chain's arrays as they were given, with time on axis 0."""
+
+    values: Any
+    weights: Any = None
+    atoms: Any = None
+    durations: Any = None
+    divergent: Any = None
+    signals: Any = None
+
+
+class Found(NamedTuple):
+    """Chains, and what `jregen.io.Chains` says of them besides."""
+
+    chains: list[Chain]
+    variables: Variables | None
+    labels: tuple[str, ...] = ()
+    skipped: int = 0
+    wrapped: frozenset[str] = frozenset()
+    log_unit: Any = None
+
+
+def find_chains(draws: Any, request: Request, notes: list[str]) -> Found:
+    """The chains, with the roles that their names and the request give. It adds to `notes`."""
+    if is_frame(draws):
+        return _from_frame(draws, request, notes)
+    if isinstance(draws, list) and any(map(_holds_chains, draws)):
+        return _joined([find_chains(_as_item(x), request, notes) for x in draws])
+    if isinstance(draws, Path):
+        parts = draws.values, draws.weights, draws.atoms, draws.durations
+        own = Chain(*parts, signals=draws._signals)
+        found = Found(_unstacked(own) if draws.atoms.ndim > 1 else [own], draws._variables)
+    elif isinstance(draws, Chains):
+        notes += draws.notes
+        found = _from_reading(draws)
+    elif is_xarray(draws):
+        found = _from_xarray(draws, request, notes)
+    else:
+        found = _from_arrays(draws, notes)
+    return _with_roles(found, request, notes)
+
+
+def _holds_chains(item: Any) -> bool:
+    """Whether an item of a list is more than plain arrays with time on axis 0."""
+    if not is_xarray(item):
+        return isinstance(item, Path | Chains) or is_frame(item)
+    if isinstance(item, Mapping):
+        return "posterior" in item or "draw" in {*item.dims, *item.indexes}  # type: ignore[attr-defined]
+    return "chain" in {*item.dims, *item.indexes} or "draw" in item.dims[1:]
+
+
+def _as_item(item: Any) -> Any:
+    if type(item).__name__ == "Dataset" and "chain" not in {*item.dims, *item.indexes}:
+        item = item[sorted(item)]  # as the dictionary of one chain is
+    return item if _holds_chains(item) else [item]
+
+
+def _from_reading(read: Chains) -> Found:
+    parts = [getattr(read, name) or [None] * len(read.values) for name in Chain._fields[:5]]
+    chains = [Chain(*own) for own in zip(*parts, strict=True)]
+    variables = tuple((name, ()) for name in read.names)
+    return Found(chains, variables, read.labels, read._skipped, read._wrapped, read._log_unit)
+
+
+def _from_frame(frame: Any, request: Request, notes: list[str]) -> Found:
+    with in_keywords("the frame", notes) as source:
+        found = _from_reading(read_frame(frame, source, request))
+    if getattr(type(frame), "to_frame", None) and frame.index.nlevels == 1:  # One variable.
+        chains = [chain._replace(values=chain.values[:, 0]) for chain in found.chains]
+        return found._replace(chains=chains, variables=found.variables if frame.name else None)
+    return found
+
+
+def _from_xarray(data: Any, request: Request, notes: list[str]) -> Found:
+    with in_keywords("the dataset", notes) as source:
+        arrays, axes = read_posterior(data, source, request)
+        if len(sizes := {x.shape[:2] for x in arrays.values()}) > 1:
+            raise source.error(
+                f"each variable needs the same chains and draws, not {sorted(sizes)}."
+            )
+    values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], -1)
+    variables = tuple((name, tuple(map(axis_of, own))) for name, own in axes.items())
+    return Found(_unstacked(Chain(values)), variables)
+
+
+def _from_arrays(draws: Any, notes: list[str]) -> Found:
+    """Arrays with chains first. One chain has no such axis only if every variable is a scalar."""
+    if isinstance(draws, list) and not all(np.isscalar(x) for x in draws[:1]):
+        return _joined([_from_one_chain(chain) for chain in draws])
+    is_tree = isinstance(draws, Mapping | tuple) or not jax.tree_util.all_leaves([draws])
+    if isinstance(draws, list) or (type(draws) is tuple and np.isscalar(draws[:1] and draws[0])):
+        is_tree, draws = False, np.asarray(draws)
+    if is_tree and type(draws) is tuple:
+        draws = {f"{index:0{len(str(len(draws) - 1))}}": x for index, x in enumerate(draws)}
+    leaves = jax.tree.leaves(dict(draws) if isinstance(draws, Mapping) else draws, _is_list)
+    require(bool(leaves), "draws must hold at least one array, but has none.")
+    if is_tree and all(_is_list(x) and not np.isscalar(x[0]) for x in leaves):
+        count = len(leaves[0])
+        require(all(len(x) == count for x in leaves), "Every variable needs the same chains.")
+        each = [jax.tree.map(lambda x, i=i: x[i], draws, is_leaf=_is_list) for i in range(count)]
+        return _from_arrays(each, notes)
+    if min(np.ndim(leaf) for leaf in leaves) < 2:
+        return _from_one_chain(draws)
+    values, variables = _as_columns(draws, 2)
+    chains, length = values.shape[:2]
+    require(
+        chains <= length,
+        f"Arrays are (chain, draw, ...), but this would be {chains} chains of {length} draws. If "
+        "the axes are swapped, swap them back; for one chain with time on axis 0, use "
+        "jregen.estimate; and if the chains are really that short, pass a list of them.",
+    )
+    if chains >= _FEWEST_TO_COMPARE and not is_traced(values) and _share_a_pattern(values):
+        notes.append(
+            Doubt(
+                f"The {chains:,} rows are taken for chains, but share a pattern. If they are draws "
+                f"of {length:,} parameters, add an axis for the chain: draws[None]."
+            )
+        )
+    return Found(_unstacked(Chain(values)), variables)
+
+
+def _share_a_pattern(values: Any) -> bool:
+    """Whether the rows make the same moves, as they do from one parameter's mean to the next."""
+    moves = np.diff(np.asarray(values)[:, :200].astype(np.float64), axis=1)
+    with np.errstate(all="ignore"):
+        t_squared = len(moves) * moves.mean(0) ** 2 / moves.var(0)
+    return bool(np.mean(t_squared > _SHARED_PATTERN) > 0.5)
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list) and len(node) > 0
+
+
+def _from_one_chain(draws: Any) -> Found:
+    values, variables = _as_columns(draws, 1)
+    return Found([Chain(values)], variables)
+
+
+def _as_columns(draws: Any, leading: int) -> tuple[Any, Variables | None]:
+    """An array with at most one axis after the leading ones."""
+    values, variables = split_names(draws, leading)
+    values = as_numbers("values", values)
+    if values.ndim <= leading + 1:
+        return values, variables
+    return values.reshape(*values.shape[:leading], -1), variables_of({"x": values}, leading)
+
+
+def _unstacked(chains: Chain) -> list[Chain]:
+    chains = chains if is_traced(chains) else jax.device_get(chains)
+    return [jax.tree.map(lambda x, i=i: x[i], chains) for i in range(len(chains.values))]
+
+
+def _joined(parts: list[Found]) -> Found:
+    layouts = [(x.variables or np.shape(x.chains[0].values)[1:], *x.labels) for x in parts]
+    require(len({x.log_unit is None for x in parts}) == 1, "All chains need log weights, or none.")
+    for index, layout in enumerate(layouts):
+        if layout != layouts[0]:
+            raise ValueError(
+                "Chains need the same variables, in the same order, and the same atoms, but item "
+                f"0 has {layouts[0]} and item {index} has {layout}."
+            )
+    log_unit, chains = max(part.log_unit or 0 for part in parts), []
+    for part in parts:
+        scale = np.exp((part.log_unit or 0) - log_unit)  # Log weights share one normalisation.
+        chains += [
+            x if scale == 1 else x._replace(durations=scale * x.durations) for x in part.chains
+        ]
+    wrapped = frozenset(name for part in parts for name in part.wrapped)
+    return parts[0]._replace(chains=chains, skipped=min(x.skipped for x in parts), wrapped=wrapped)
+
+
+def _with_roles(found: Found, request: Request, notes: list[str]) -> Found:
+    """Arrays know their chains and their order, so their roles follow from names alone."""
+    if request.chains or request.roles.keys() - {"weights", "atoms", "durations"}:
+        raise ValueError(
+            "times=, counts=, states=, chains= and counter= arrange the rows of a table. Pass a "
+            "frame, such as pyarrow.table(draws) or dataset.to_dataframe(), or give them to "
+            "jregen.io.read_draws."
+        )
+    if not (found.variables or request.values or request.roles):
+        return found
+    variables = found.variables or (("x", np.shape(found.chains[0].values)[1:]),)
+    names = column_names(variables)
+    by_label = dict(zip(column_names(variables, labelled=True), names, strict=True))
+    request = dataclasses.replace(request, values=tuple(by_label.get(x, x) for x in request.values))
+    with in_keywords("the draws", notes) as source:
+        places = places_of(names, source, request)
+    kept = places.pop("values")
+    if not places and kept == [*range(len(names))]:
+        return found
+
+    def split(chain: Chain) -> Chain:
+        columns = chain.values.reshape(len(chain.values), -1)
+        roles = {role: columns[:, place] for role, (place,) in places.items()}
+        return chain._replace(values=columns[:, np.array(kept)], **roles)
+
+    owners = [variable for variable in variables for _ in column_names((variable,))]
+    left: list[Any] = []
+    for variable, run in itertools.groupby(kept, owners.__getitem__):
+        entries = tuple(names[place] for place in run)
+        left += [variable] if entries == column_names((variable,)) else [(x, ()) for x in entries]
+    return found._replace(chains=[*map(split, found.chains)], variables=tuple(left))

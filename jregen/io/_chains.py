@@ -1,0 +1,179 @@
+"""One table as checked chains of draws."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jregen.io._limits import require_memory
+from jregen.io._roles import Request, assign
+from jregen.io._source import Source, quoted
+from jregen.io._table import MEND, Column, Rows, Table, at, first_row, titles
+
+_RULES = {
+    "weights": (
+        1,
+        "is outside [0, 1]. Weights are chances of regeneration. Importance weights go in "
+        "--durations and repeats in --counts; to average the column, pass --weights none.",
+    ),
+    "durations": (np.inf, "is negative. Durations are lengths of time."),
+    "counts": (np.inf, "is not a number of repeats. Other weights go in --durations."),
+    "divergent": (1, "is not 0 or 1, as the mark of a divergence is."),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    """One chain. `states` and `atoms` index `labels`; a chain has at most one of the two."""
+
+    origin: str
+    names: list[str]
+    arrays: dict[str, np.ndarray]
+    labels: list[str]
+    wrapped: list[str]  # the angles whose draws cross the end of their period
+
+    def __len__(self) -> int:
+        return len(next(iter(self.arrays.values())))
+
+
+def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
+    """The chains in one of a file's `tables`, less the burn-in. A frame keeps that, unchecked."""
+    values, roles, groups = assign(table, request)
+    source, parts = table.source, dict[str, np.ndarray]()
+    if values:
+        parts["values"] = _stacked(table, values, keep=set(roles.values()))
+    if values and tables * len(groups) > 1:
+        groups = [rows[: unpadded(parts["values"], rows, source.note)] for rows in groups]
+    kept = groups if "counts" in roles else [rows[request.skip :] for rows in groups]
+    if "times" in roles:
+        parts["durations"] = _holding_times(table, roles["times"], kept)
+        groups, kept = ([rows[:-1] for rows in chains] for chains in (groups, kept))
+    for role in (role for role in _RULES if role in roles):
+        column, (most, rule) = roles[role], _RULES[role]
+        table.finite(column, kept, MEND)
+        numbers = table.numbers[column]
+        wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
+        if (row := first_row(wrong, kept)) is not None:
+            raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
+        parts[role] = numbers > 0 if role == "divergent" else numbers
+    if "log_weights" in roles:
+        logs = parts["log_weights"] = table.numbers[column := roles["log_weights"]]
+        if (row := first_row(~(logs < np.inf), kept)) is not None:
+            raise table.not_a_number(column, row, MEND)
+    labels: list[str] = []
+    for role in roles.keys() & {"atoms", "states"}:
+        parts[role], labels = table.labels(roles[role], keep_na=request.keep_na)
+    wrapped = []
+    if values:
+        _mention_undefined(table, values, parts["values"], kept, bool(request.values))
+        wrapped = _wrapped(table, values, parts["values"], kept)
+
+    skip = 0 if table.is_frame else request.skip
+    chains = [
+        {role: x[at(rows)] for role, x in parts.items()} for rows in (kept if skip else groups)
+    ]
+    if "counts" in roles:
+        chains = [_repeated(chain, skip, source) for chain in chains]
+    if not all(len(part) for chain in chains for part in chain.values()):
+        cause = f"--skip {skip}" if skip else "its times or counts"
+        rows = min(map(len, groups)) + ("times" in roles)
+        raise source.error(f"a chain has {rows:,} row(s), and {cause} leaves none of its draws.")
+    names = [column.title for column in values]
+    return [Draws(source.name, names, chain, labels, wrapped) for chain in chains]
+
+
+def unpadded(values: np.ndarray, rows: Rows, note: Callable[[str], None]) -> int:
+    """How many of a chain's rows come before the NaN that pad it to the length of the others."""
+    if not np.isnan(values[rows[-1]]).all():
+        return len(rows)
+    filled = np.flatnonzero(~np.isnan(values[at(rows)]).reshape(len(rows), -1).all(1))
+    if not len(filled):
+        return len(rows)
+    note(
+        "took the NaN at the end of a chain for padding, so the chains differ in length. If it "
+        "broke down there instead, the result is biased."
+    )
+    return int(filled[-1]) + 1
+
+
+def _mention_undefined(
+    table: Table, columns: list[Column], values: np.ndarray, chains: list[Rows], chosen: bool
+) -> None:
+    """A quantity that is NaN or infinite gets a note, if another is sound."""
+    used = np.zeros(table.rows, bool)
+    for rows in chains:
+        used[at(rows)] = True
+    wrong = ~np.isfinite(values)
+    wrong &= used[:, None]
+    if not (undefined := wrong.any(0)).any():
+        return
+    column, row = columns[undefined.argmax()], int(wrong[:, undefined.argmax()].argmax())
+    if undefined.all():
+        remedy = MEND if chosen else "Mend it, or choose columns with --values or --states."
+        raise table.not_a_number(column, row, remedy)
+    table.refuse_mistyped(columns, wrong)
+    names = titles([columns[place] for place in np.flatnonzero(undefined)])
+    table.source.note(f"{names}: no finite number at {table.cell(column, row)[1]}, so no estimate.")
+
+
+def _wrapped(
+    table: Table, columns: list[Column], values: np.ndarray, chains: list[Rows]
+) -> list[str]:
+    """The angles that have draws more than half a period from their circular mean."""
+    names = []
+    for name, low, high in table.program.periodic:
+        if name not in (averaged := [column.name for column in columns]):
+            continue
+        angles = np.concatenate([values[at(rows), averaged.index(name)] for rows in chains])
+        period = high - low
+        turns = np.angle(np.exp(2j * np.pi * (angles - low) / period).sum()) / (2 * np.pi)
+        mean = low + period * (turns % 1)
+        if not (abs(angles - mean) <= period / 2).all():
+            names.append(name)
+            table.source.note(f"{quoted(name)} wraps around. Its circular mean is {mean:.6g}.")
+    return names
+
+
+def _holding_times(table: Table, times: Column, chains: list[Rows]) -> Float[np.ndarray, " rows"]:
+    table.source.note(
+        f"each row holds from its {quoted(times.title)} to the next, so the last of a chain only "
+        "marks the end."
+    )
+    table.finite(times, chains, MEND)
+    durations = np.zeros(table.rows)
+    for rows in chains:
+        durations[at(rows[:-1])] = np.diff(table.numbers[times][at(rows)])
+    if (row := first_row(durations < 0, chains)) is not None:
+        raise table.error("time runs backwards after this row.", times, row)
+    return durations
+
+
+def _stacked(
+    table: Table, values: list[Column], keep: set[Column]
+) -> Float[np.ndarray, "rows columns"]:
+    """The columns side by side. The table lets go of all but those to `keep`."""
+    columns = [table.numbers[column] for column in values]
+    table.numbers = {column: table.numbers[column] for column in keep & table.numbers.keys()}
+    if len(columns) == 1:
+        return columns[0][:, None]
+    offsets = {b.ctypes.data - a.ctypes.data for a, b in itertools.pairwise(columns)}
+    owners = {(id(x if x.base is None else x.base), x.strides) for x in columns}
+    if len(offsets) == len(owners) == 1:
+        # Evenly spaced columns of one array, as in a .npy file, need no copy at all.
+        strides = (columns[0].strides[0], offsets.pop())
+        return np.lib.stride_tricks.as_strided(columns[0], (table.rows, len(columns)), strides)
+    stacked = np.empty((table.rows, len(columns)), order="F")
+    for place in reversed(range(len(columns))):
+        stacked[:, place] = columns.pop()
+    return stacked
+
+
+def _repeated(chain: dict[str, np.ndarray], skip: int, source: Source) -> dict[str, np.ndarray]:
+    counts = chain.pop("counts")
+    if "weights" in chain:
+        raise source.error("repeats cannot have chances of regeneration: pass --weights none.")
+    need = 2 * counts.sum() * sum(part[:1].nbytes for part in chain.values())
+    require_memory(need, f"{source.name}: repeating its rows", "Pass the counts as --durations.")
+    return {role: x.repeat(counts.astype(np.int64), axis=0)[skip:] for role, x in chain.items()}
