@@ -12,14 +12,16 @@ from jregen._checks import is_traced, require
 from jregen.drivers._draws import as_numbers, split_names
 from jregen.drivers._sample import Path
 from jregen.io import Chains
+from jregen.io._arrays import require_same_chains
 from jregen.io._frames import is_frame
 from jregen.io._memory import in_keywords, places_of, read_frame
-from jregen.io._roles import Request
+from jregen.io._request import Request
 from jregen.io._source import Doubt
 from jregen.io._xarray import is_xarray, read_posterior
 from jregen.results._table import Variables, axis_of, column_names, variables_of
 
-_FEWEST_TO_COMPARE = 20  # chains, and draws in each
+_FEWEST_TO_COMPARE = 20  # chains
+_MOVES_COMPARED = 200
 _SHARED_PATTERN = 4  # the median of t² over the moves, which is 0.45 for independent chains
 
 
@@ -42,7 +44,7 @@ class Found(NamedTuple):
     labels: tuple[str, ...] = ()
     skipped: int = 0
     wrapped: frozenset[str] = frozenset()
-    log_unit: Any = None
+    log_unit: float | None = None
 
 
 def find_chains(draws: Any, request: Request, notes: list[str]) -> Found:
@@ -58,6 +60,8 @@ def find_chains(draws: Any, request: Request, notes: list[str]) -> Found:
     elif isinstance(draws, Chains):
         notes += draws.notes
         found = _from_reading(draws)
+        if not (request.values or request.roles or request.chains):
+            return found
     elif is_xarray(draws):
         found = _from_xarray(draws, request, notes)
     else:
@@ -69,14 +73,15 @@ def _holds_chains(item: Any) -> bool:
     """Whether an item of a list is more than plain arrays with time on axis 0."""
     if not is_xarray(item):
         return isinstance(item, Path | Chains) or is_frame(item)
+    axes = {*getattr(item, "dims", ()), *getattr(item, "indexes", ())}
     if isinstance(item, Mapping):
-        return "posterior" in item or "draw" in {*item.dims, *item.indexes}  # type: ignore[attr-defined]
-    return "chain" in {*item.dims, *item.indexes} or "draw" in item.dims[1:]
+        return "draw" in axes or not axes
+    return "chain" in axes or "draw" in item.dims[1:]
 
 
 def _as_item(item: Any) -> Any:
     if type(item).__name__ == "Dataset" and "chain" not in {*item.dims, *item.indexes}:
-        item = item[sorted(item)]  # as the dictionary of one chain is
+        item = item[sorted(item)]  # One chain is a dictionary too, whose names are sorted.
     return item if _holds_chains(item) else [item]
 
 
@@ -90,7 +95,7 @@ def _from_reading(read: Chains) -> Found:
 def _from_frame(frame: Any, request: Request, notes: list[str]) -> Found:
     with in_keywords("the frame", notes) as source:
         found = _from_reading(read_frame(frame, source, request))
-    if getattr(type(frame), "to_frame", None) and frame.index.nlevels == 1:  # One variable.
+    if hasattr(type(frame), "to_frame") and frame.index.nlevels == 1:  # A Series is a scalar.
         chains = [chain._replace(values=chain.values[:, 0]) for chain in found.chains]
         return found._replace(chains=chains, variables=found.variables if frame.name else None)
     return found
@@ -99,10 +104,7 @@ def _from_frame(frame: Any, request: Request, notes: list[str]) -> Found:
 def _from_xarray(data: Any, request: Request, notes: list[str]) -> Found:
     with in_keywords("the dataset", notes) as source:
         arrays, axes = read_posterior(data, source, request)
-        if len(sizes := {x.shape[:2] for x in arrays.values()}) > 1:
-            raise source.error(
-                f"each variable needs the same chains and draws, not {sorted(sizes)}."
-            )
+        require_same_chains(arrays, source)
     values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], -1)
     variables = tuple((name, tuple(map(axis_of, own))) for name, own in axes.items())
     return Found(_unstacked(Chain(values)), variables)
@@ -146,7 +148,7 @@ def _from_arrays(draws: Any, notes: list[str]) -> Found:
 
 def _share_a_pattern(values: Any) -> bool:
     """Whether the rows make the same moves, as they do from one parameter's mean to the next."""
-    moves = np.diff(np.asarray(values)[:, :200].astype(np.float64), axis=1)
+    moves = np.diff(np.asarray(values)[:, :_MOVES_COMPARED].astype(np.float64), axis=1)
     with np.errstate(all="ignore"):
         t_squared = len(moves) * moves.mean(0) ** 2 / moves.var(0)
     return bool(np.mean(t_squared > _SHARED_PATTERN) > 0.5)
@@ -187,9 +189,8 @@ def _joined(parts: list[Found]) -> Found:
     log_unit, chains = max(part.log_unit or 0 for part in parts), []
     for part in parts:
         scale = np.exp((part.log_unit or 0) - log_unit)  # Log weights share one normalisation.
-        chains += [
-            x if scale == 1 else x._replace(durations=scale * x.durations) for x in part.chains
-        ]
+        for x in part.chains:
+            chains.append(x if scale == 1 else x._replace(durations=scale * x.durations))
     wrapped = frozenset(name for part in parts for name in part.wrapped)
     return parts[0]._replace(chains=chains, skipped=min(x.skipped for x in parts), wrapped=wrapped)
 

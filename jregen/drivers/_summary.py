@@ -19,7 +19,7 @@ from jregen.drivers._sample import Path
 from jregen.drivers._stepping import suited
 from jregen.io._chains import unpadded
 from jregen.io._memory import in_keywords
-from jregen.io._roles import Request, request_of
+from jregen.io._request import Request, request_of
 from jregen.io._source import Doubt
 from jregen.methods._method import flatten_methods
 from jregen.methods._signals import sum_signals

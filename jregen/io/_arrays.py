@@ -140,9 +140,13 @@ def tables_from_arrays(arrays: Arrays, source: Source, time_axis: int | None) ->
     return chain_tables(by_chain, source, Program())
 
 
-def chain_tables(arrays: Arrays, source: Source, program: Program, axes: Any = None) -> list[Table]:
+def require_same_chains(arrays: Arrays, source: Source) -> None:
     if len(sizes := {array.shape[:2] for array in arrays.values()}) > 1:
         raise source.error(f"the arrays need the same chains and draws, but have {sorted(sizes)}.")
+
+
+def chain_tables(arrays: Arrays, source: Source, program: Program, axes: Any = None) -> list[Table]:
+    require_same_chains(arrays, source)
     chains = zip(*arrays.values(), strict=True)
     return [_table(dict(zip(arrays, x, strict=True)), source, program, axes) for x in chains]
 

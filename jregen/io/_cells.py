@@ -113,13 +113,13 @@ def parse(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
     return _parse_dressed(distinct.dictionary, decimal)[as_numpy(distinct.indices)]
 
 
-def seconds(cells: Any) -> Float[np.ndarray, " rows"] | None:
-    """ISO 8601 dates and times as seconds, if every cell is one."""
+def seconds(cells: Any) -> Float[np.ndarray, " rows"]:
+    """ISO 8601 dates and times as seconds, or NaN unless every cell is one."""
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             stamps = pc.utf8_trim(cells, _PADDING).cast(pa.timestamp("ns", zone))
             return as_numpy(stamps.cast(pa.int64())) / 1e9
-    return None
+    return np.full(len(cells), np.nan)
 
 
 def _parse_dressed(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:

@@ -8,19 +8,23 @@ import numpy as np
 from jaxtyping import Float
 
 from jregen.io._limits import require_memory
-from jregen.io._roles import Request, assign
+from jregen.io._request import Request
+from jregen.io._roles import assign
 from jregen.io._source import Source, quoted
 from jregen.io._table import MEND, Column, Rows, Table, at, first_row, titles
 
+# The least and the most that a column may hold, and what to say otherwise.
 _RULES = {
     "weights": (
+        0,
         1,
         "is outside [0, 1]. Weights are chances of regeneration. Importance weights go in "
         "--durations and repeats in --counts; to average the column, pass --weights none.",
     ),
-    "durations": (np.inf, "is negative. Durations are lengths of time."),
-    "counts": (np.inf, "is not a number of repeats. Other weights go in --durations."),
-    "divergent": (1, "is not 0 or 1, as the mark of a divergence is."),
+    "durations": (0, np.inf, "is negative. Durations are lengths of time."),
+    "counts": (0, np.inf, "is not a number of repeats. Other weights go in --durations."),
+    "divergent": (0, 1, "is not 0 or 1, as the mark of a divergence is."),
+    "log_weights": (-np.inf, np.inf, ""),
 }
 
 
@@ -51,17 +55,14 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
         parts["durations"] = _holding_times(table, roles["times"], kept)
         groups, kept = ([rows[:-1] for rows in chains] for chains in (groups, kept))
     for role in (role for role in _RULES if role in roles):
-        column, (most, rule) = roles[role], _RULES[role]
-        table.finite(column, kept, MEND)
+        column, (least, most, rule) = roles[role], _RULES[role]
         numbers = table.numbers[column]
-        wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
+        if (row := first_row(~(numbers < np.inf), kept)) is not None:
+            raise table.not_a_number(column, row, MEND)
+        wrong = (numbers < least) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
         if (row := first_row(wrong, kept)) is not None:
             raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
         parts[role] = numbers > 0 if role == "divergent" else numbers
-    if "log_weights" in roles:
-        logs = parts["log_weights"] = table.numbers[column := roles["log_weights"]]
-        if (row := first_row(~(logs < np.inf), kept)) is not None:
-            raise table.not_a_number(column, row, MEND)
     labels: list[str] = []
     for role in roles.keys() & {"atoms", "states"}:
         parts[role], labels = table.labels(roles[role], keep_na=request.keep_na)
@@ -70,10 +71,8 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
         _mention_undefined(table, values, parts["values"], kept, bool(request.values))
         wrapped = _wrapped(table, values, parts["values"], kept)
 
-    skip = 0 if table.is_frame else request.skip
-    chains = [
-        {role: x[at(rows)] for role, x in parts.items()} for rows in (kept if skip else groups)
-    ]
+    skip, given = (0, groups) if table.is_frame else (request.skip, kept)
+    chains = [{role: part[at(rows)] for role, part in parts.items()} for rows in given]
     if "counts" in roles:
         chains = [_repeated(chain, skip, source) for chain in chains]
     if not all(len(part) for chain in chains for part in chain.values()):
@@ -164,10 +163,7 @@ def _stacked(
         # Evenly spaced columns of one array, as in a .npy file, need no copy at all.
         strides = (columns[0].strides[0], offsets.pop())
         return np.lib.stride_tricks.as_strided(columns[0], (table.rows, len(columns)), strides)
-    stacked = np.empty((table.rows, len(columns)), order="F")
-    for place in reversed(range(len(columns))):
-        stacked[:, place] = columns.pop()
-    return stacked
+    return np.stack(columns).T
 
 
 def _repeated(chain: dict[str, np.ndarray], skip: int, source: Source) -> dict[str, np.ndarray]:

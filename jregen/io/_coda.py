@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jregen.io._delimited import table_from_text
 from jregen.io._programs import CONTENT
 from jregen.io._source import Form, Source, opened, quoted
-from jregen.io._table import MEND, Program, Table, table_from_text
+from jregen.io._table import MEND, Program, Table
 
 Index = dict[str, slice]
 

@@ -18,8 +18,10 @@ _STEP = r"iter|iteration|draw|step|timestep|gen|generation|sweep|frame"
 TIME = r"(?:t|(?:sim_?|event_)?time|timestamp|clock|now)(?: ?[(\[/].*|_[fpnum]?s)?"
 _COUNTER = rf"{_STEP}|{TIME}|#?|i|id|index|row|sample|unnamed: 0"
 _CLOCK = f"{_COUNTER}|year"
+ORDER = f"{_CLOCK}|{_CHAIN}|{_UNIT}"  # has to be read, even if it is not averaged
 _CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
+_COLUMNS_FOR_TURNS = 20
 _FEWEST_ROUNDS = 50
 _TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / rounds
 
@@ -28,13 +30,8 @@ def is_named(column: Column, pattern: str) -> bool:
     return bool(column.name and re.fullmatch(pattern, column.key.strip("._")))
 
 
-def is_named_for_rows(table: Table, column: Column) -> bool:
-    """Whether the column has to be read, even if it is not averaged."""
-    return column is table.columns[0] or is_named(column, f"{_CLOCK}|{_CHAIN}|{_UNIT}")
-
-
 def counts_by_ones(table: Table, column: Column) -> bool:
-    """The same, going by its first rows."""
+    """Whether its first rows do."""
     opening = table.first.numbers(column.index)[:10]
     return len(opening) == 10 and bool((np.diff(opening) == 1).all())
 
@@ -54,7 +51,7 @@ def split(table: Table, columns: list[Column]) -> list[Rows]:
 
 def _compact(rows: np.ndarray) -> Rows:
     steps = np.diff(rows) if len(rows) > 1 else np.ones(1, int)
-    even = steps.min() == steps.max()
+    even = 0 < steps.min() == steps.max()
     return range(int(rows[0]), int(rows[-1]) + 1, int(steps[0])) if even else rows
 
 
@@ -62,9 +59,8 @@ def find_chains(
     table: Table, free: list[Column], times: Column | None
 ) -> tuple[list[Column], list[Rows]]:
     """The columns that tell chains apart, and the rows of each chain."""
-    chosen = [
-        x for x in table.called["chains"] if x in free and (table.is_frame or not x.has_fractions)
-    ]
+    called = [column for column in table.called["chains"] if column in free]
+    chosen = [column for column in called if table.is_frame or not column.has_fractions]
     if table.program.name:
         return chosen, split(table, chosen)
     units = [x for x in free if is_named(x, f"{_CHAIN}|{_UNIT}") and not x.has_fractions]
@@ -75,7 +71,7 @@ def find_chains(
     clocks = [x for x in table.numbers if x is times or (x in unused and is_named(x, _CLOCK))]
     constants = [] if chosen else table.called["per_chain"]
     for column in (x for x in units + constants if x not in chosen):
-        if column in table.numbers and always_rises(table, column, groups):
+        if column in table.numbers and _always_rises(table, column, groups):
             continue
         try:
             finer = split(table, [*chosen, column])
@@ -107,7 +103,7 @@ def _steps(table: Table, column: Column, groups: list[Rows]) -> Float[np.ndarray
     return steps
 
 
-def always_rises(table: Table, column: Column, groups: list[Rows]) -> bool:
+def _always_rises(table: Table, column: Column, groups: list[Rows]) -> bool:
     """Whether it rises at every row of every chain."""
     return bool((_steps(table, column, groups) > 0).all())
 
@@ -123,10 +119,10 @@ def sorted_by(table: Table, column: Column, groups: list[Rows]) -> list[Rows] | 
     labels = table.numbers[column]
     if column not in table.called["counters"] or not (table.is_frame or (labels % 1 == 0).all()):
         return None
-    if always_rises(table, column, groups):
+    if _always_rises(table, column, groups):
         return groups
     groups = [_compact(np.asarray(rows)[labels[at(rows)].argsort()]) for rows in groups]
-    return groups if always_rises(table, column, groups) else None
+    return groups if _always_rises(table, column, groups) else None
 
 
 def _is_index(table: Table, column: Column) -> bool:
@@ -136,7 +132,9 @@ def _is_index(table: Table, column: Column) -> bool:
 
 def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
     """Whether the column numbers or times the rows, even if it restarts or repeats."""
-    if _is_index(table, column):
+    # Of the names that programs give to counters, only "iteration" is ever that of a quantity.
+    is_label = table.is_frame and column in table.called["counters"] and column.key != "iteration"
+    if is_label or _is_index(table, column):
         return True
     first = column is table.columns[0] and len(table.columns) > 1
     named = is_named(column, _CLOCK)
@@ -168,28 +166,38 @@ def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
     return long_runs and ((first and not column.name) or (even and _evenly_spaced(falling)))
 
 
-def counts_a_frame(table: Table, column: Column, groups: list[Rows]) -> bool:
-    """Whether a column that `is_counter` is so plainly one that a frame does not average it."""
-    if is_named(column, _STEP):
-        return True
-    is_plain = is_named(column, _COUNTER) and not is_named(column, TIME)
-    return is_plain and always_rises(table, column, groups)
+def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> list[Column]:
+    """The counters that leave no doubt. A frame's others stay values, with a note."""
+    plain = [
+        x
+        for x in found
+        if is_named(x, _STEP)
+        or (is_named(x, _COUNTER) and not is_named(x, TIME) and _always_rises(table, x, groups))
+    ]
+    for column in (x for x in found if x not in plain):
+        if is_named(column, TIME):
+            _mention_gaps(table, column, groups)
+        if not plain and not _always_rises(table, column, groups):
+            table.source.note(
+                f"{quoted(column.title)} repeats or runs back, but the rows are taken as they "
+                f"come. If it restarts with each chain, pass --counter {column.flag}; see --chains."
+            )
+    return plain
 
 
 def mention_turns(table: Table, columns: list[Column]) -> None:
     """Look for chains whose rows take turns: a column's mean then depends on the row's turn."""
     if any(is_named(x, f"{_STEP}|{TIME}|{_CALENDAR}|year|date") for x in table.columns):
         return
-    for turns in range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1):
-        rows = min(table.rows // turns, 4 * _FEWEST_ROUNDS) * turns
-        for column in columns[:20]:
-            numbers = table.numbers[column][:rows]
-            if numbers.reshape(-1, turns).mean(0).var() > _TURNS_SHARE * numbers.var() and np.ptp(
-                numbers
-            ):
-                problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
-                remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
-                return table.source.note(Doubt(f"{problem}. {remedy}."))
+    periods = range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1)
+    for turns, column in itertools.product(periods, columns[:_COLUMNS_FOR_TURNS]):
+        rounds = min(table.rows // turns, 4 * _FEWEST_ROUNDS)
+        by_turn = table.numbers[column][: rounds * turns].reshape(rounds, turns)
+        if np.ptp(by_turn) > 0 and by_turn.mean(0).var() > _TURNS_SHARE * by_turn.var():
+            problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
+            remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
+            table.source.note(Doubt(f"{problem}. {remedy}."))
+            return
 
 
 def _evenly_spaced(marked: np.ndarray) -> bool:
@@ -240,7 +248,7 @@ def follow(
             run = rows[start:stop]
             chains.append(run if roles else _without_overlap(table, column, run))
     if "times" not in roles:
-        mention_gaps(table, column, chains)
+        _mention_gaps(table, column, chains)
     return chains
 
 
@@ -280,7 +288,7 @@ def _disorder(
     )
 
 
-def mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
+def _mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
     for rows in chains:
         counts = table.numbers[column][at(rows)]
         # MrBayes counts 1, 100, 200, and a run may end between two of its outputs.

@@ -13,7 +13,7 @@ from jregen.io import _arrays, _coda, _frames, _programs, _saved, _xarray
 from jregen.io._cells import natural_order
 from jregen.io._chains import Draws, chains_of
 from jregen.io._limits import MOST_STATES, require_memory
-from jregen.io._roles import Request, request_of
+from jregen.io._request import Request, request_of
 from jregen.io._source import FlagError, Source, form_of, listed, opened
 from jregen.io._table import Table, choose_table
 
@@ -46,7 +46,8 @@ class Chains:
     labels: tuple[str, ...] = ()
     _skipped: int = dataclasses.field(default=0, kw_only=True, repr=False)  # counts as warm-up
     _wrapped: frozenset[str] = dataclasses.field(default=frozenset(), kw_only=True, repr=False)
-    _log_unit: Any = dataclasses.field(default=None, kw_only=True, repr=False)  # of the durations
+    # What was subtracted from log weights to make the durations.
+    _log_unit: float | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
 
 class Reading(NamedTuple):

@@ -87,9 +87,8 @@ def table_from_parquet(source: Source) -> Table:
         with refusing_damage(source), parquet.ParquetFile(source.path, **options) as file:
             for batch in filter(len, file.iter_batches(columns=wanted, use_threads=False)):
                 if (seen := seen + len(batch)) <= metadata.num_rows:
-                    yield Piece(
-                        dict(zip(indices, map(_cells, batch.columns), strict=True)), len(batch)
-                    )
+                    cells = dict(zip(indices, map(_cells, batch.columns), strict=True))
+                    yield Piece(cells, len(batch))
             if seen != metadata.num_rows:
                 raise ValueError(f"{seen} rows of {metadata.num_rows}")
 

@@ -16,9 +16,10 @@ from jregen.io._cells import (
     spelled,
     strings,
 )
+from jregen.io._delimited import decimal_mark
 from jregen.io._limits import MOST_STATES
 from jregen.io._source import Source, listed
-from jregen.io._table import Piece, Program, Table, decimal_mark
+from jregen.io._table import Piece, Program, Table
 from jregen.io._text import Row, Text, width_of
 
 # A rating table has no row for default, and often none for withdrawn or repaid either.

@@ -10,7 +10,7 @@ import numpy as np
 from jregen.io._chains import chains_of
 from jregen.io._draws import Chains, Reading, gathered, mention_weights
 from jregen.io._frames import table_from_frame
-from jregen.io._roles import Request, stated_roles
+from jregen.io._request import Request, stated_roles
 from jregen.io._source import Source
 from jregen.io._table import Program, Table
 

@@ -5,8 +5,9 @@ import math
 import re
 from pathlib import Path
 
+from jregen.io._delimited import table_from_text
 from jregen.io._source import EVERY_LINE, Form, Line, Source, listed, opened, quoted
-from jregen.io._table import Program, Table, choose_table, table_from_text
+from jregen.io._table import Program, Table, choose_table
 
 # A line that is neither blank nor a comment.
 CONTENT = r'[ \t"]*[^\s"#@]'

@@ -1,19 +1,13 @@
 """Which column holds the values, which the weights, and so on. Each guess gets a note."""
 
-import dataclasses
 import re
-from typing import Any
 
 from jregen.io import _counters as counters
 from jregen.io._cells import Cells, cell_text, is_text
-from jregen.io._source import FlagError, quoted
+from jregen.io._request import TIMED, Asked, Request, stated_chains, stated_roles
+from jregen.io._source import quoted
 from jregen.io._table import Column, Rows, Table, titles
 
-# The column that a flag names for a role, or `None` if it says that there is none.
-Asked = dict[str, Column | None]
-
-ROLES = ("weights", "atoms", "durations", "times", "counts", "states", "counter")
-_TIMED = {"durations", "times", "counts"}
 _USUAL = ("weight", "weights", "durations")
 _STATES = ("state", "states", "label", "labels")
 _MOST_EXAMINED = 2000  # Past this, a column that is not asked for is known by its name alone.
@@ -31,94 +25,18 @@ _FRAME_MEANINGS = _MEANINGS | {
 _TOTALS = r"(?i)(?:grand |sub)?(?:totals?|sums?|summe|gesamt|mean|average|avg|median|std|sd)\W*"
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The columns that the user named, with "none" for a role that has none, and row settings."""
-
-    values: tuple[str, ...] = ()
-    roles: dict[str, str] = dataclasses.field(default_factory=dict)
-    chains: str | None = None
-    skip: int = 0
-    keep_na: bool = False
-    prefer_values: bool = False
-
-    def narrowed(self, variables: list[str]) -> list[str]:
-        """The variables that are worth reading, where each may have many columns."""
-        asked = ",".join([*self.values, *self.roles.values(), self.chains or ""]).casefold()
-        if not self.values or re.search(r"(?:^|,) *[0-9]+ *,", asked):
-            return variables
-        return [name for name in variables if name.casefold() in asked] or variables
-
-
-def request_of(flags: dict[str, Any], prefer_values: bool = False) -> Request:
-    """The request that keywords of `read_draws` make. Those that are absent ask for nothing."""
-    roles = {role: str(flags[role]) for role in ROLES if flags.get(role) is not None}
-    given = {role for role, name in roles.items() if name.casefold() != "none"}
-    if "states" in given and given & {"weights", "atoms"}:
-        raise FlagError(
-            "--states makes each state an atom of weight 1: drop --weights and --atoms."
-        )
-    if len(given & _TIMED) > 1:
-        raise FlagError("give only one of --durations, --times and --counts.")
-    values = [flags["values"]] if isinstance(flags["values"], str | int) else flags["values"]
-    return Request(
-        values=tuple(map(str, () if values is None else values)),
-        roles=roles,
-        chains=None if flags["chains"] is None else str(flags["chains"]),
-        skip=flags["skip"],
-        keep_na=flags.get("na_is_state", False),
-        prefer_values=prefer_values or "states" in roles or "times" in given,
-    )
-
-
-def stated_roles(table: Table, request: Request) -> tuple[list[Column], dict[str, Column], Asked]:
-    """The values and roles that the flags give, and those of the format that no flag overrules.
-
-    It reads names alone.
-    """
-    values = list(dict.fromkeys(c for x in request.values for c in _named(table, x, "--values")))
-    asked = {role: _one(table, name, f"--{role}") for role, name in request.roles.items()}
-    roles = {role: column for role, column in asked.items() if column is not None}
-    overruled = {*asked, *(("weights", "atoms") if "states" in roles else ())}
-    overruled |= _TIMED if roles.keys() & _TIMED else set()
-    for role, index in table.program.roles:
-        column = table.columns[index]
-        averaged = role == "counter" and column in values
-        if not (role in overruled or averaged or column in roles.values()):
-            roles[role] = column
-    for column in table.called["divergent"]:
-        roles["divergent"] = column
-        table.source.note(f"read {quoted(column.title)} as the sampler's divergences.")
-    for column in [] if "durations" in overruled else table.called["log_weights"]:
-        roles["log_weights"] = column
-        table.source.note(
-            f"read {quoted(column.title)} as the logarithms of importance weights. To count each "
-            "row once, pass --durations none."
-        )
-    return values, roles, asked
-
-
 def assign(table: Table, request: Request) -> tuple[list[Column], dict[str, Column], list[Rows]]:
     """Load the table. Give its value columns, the column for each other role, and the chains."""
     note, program, called = table.source.note, table.program, table.called
-    values, roles, asked = stated_roles(table, request)
-    chains: list[Column] = []
-    if request.chains is not None and not _is_none(table, request.chains):
-        chains = _named(table, request.chains, "--chains")
-    taken, chosen = {*values, *roles.values(), *chains}, bool(values) or "states" in roles
-    if chosen:
-        taken_by_name = {x for x in table.columns if x.key in _USUAL}.union(*called.values())
-        wanted = taken_by_name | {x for x in table.columns if counters.is_named_for_rows(table, x)}
-        if len(table.columns) > _MOST_EXAMINED:
-            table.columns = [x for x in table.columns if x in taken or x in wanted]
-    own = set(called["own"]).difference(taken, called["chains"], called["counters"])
-    free = [x for x in table.columns if x not in taken and x not in own]
+    (values, roles, asked), chains = stated_roles(table, request), stated_chains(table, request)
+    chosen, taken = bool(values) or "states" in roles, {*values, *roles.values(), *chains}
+    hidden = set(called["own"]).difference(taken, called["chains"], called["counters"])
+    wanted = _worth_reading(table, taken) if chosen else table.columns
+    free = [x for x in table.columns if x not in taken and x not in hidden]
 
-    examined = [x for x in free if not chosen or x in wanted or counters.counts_by_ones(table, x)]
-    numeric = [x for role, x in roles.items() if role not in ("atoms", "states")]
-    table.load(
-        numeric + values + [x for x in examined + chains if x.holds_numbers], roles.get("times")
-    )
+    numeric = [x for role, x in roles.items() if role not in ("atoms", "states")] + values
+    others = [x for x in wanted if x not in taken and x not in hidden] + chains
+    table.load(numeric + [x for x in others if x.holds_numbers], roles.get("times"))
     _refuse_totals(table, [x for x in table.columns if x not in taken and x.key not in _STATES])
 
     if request.chains is None:
@@ -134,18 +52,26 @@ def assign(table: Table, request: Request) -> tuple[list[Column], dict[str, Colu
         _read_multiplicities(table, roles)
     free = [column for column in free if column not in roles.values()]
     free, groups = _follow_counters(table, free, groups, roles, asked, keep_one=not chosen)
-    free = [column for column in free if column.name not in (program.levels or ())]
 
     if not chosen:
+        free = [column for column in free if column.name not in (program.levels or ())]
         guess = "states" not in asked and not program.name
         values = _guess_values(table, free, roles, guess, request.prefer_values)
-    if not chosen and (hidden := [x for x in called["own"] if x in own and x not in chains]):
-        note(f"left out the program's own {titles(hidden)}; see --values.")
-    if len(groups) == 1 and not (
-        chains or request.chains or program.name or roles.keys() & {"counter", "times"}
-    ):
+        if left_out := [x for x in called["own"] if x in hidden and x not in chains]:
+            note(f"left out the program's own {titles(left_out)}; see --values.")
+    is_labelled = chains or request.chains or roles.keys() & {"counter", "times"}
+    if len(groups) == 1 and not is_labelled and not program.name:
         counters.mention_turns(table, values)
     return values, roles, groups
+
+
+def _worth_reading(table: Table, taken: set[Column]) -> list[Column]:
+    """The columns that may have a role. A wide table goes by names, and forgets the others."""
+    named = taken.union(*table.called.values(), table.columns[:1])
+    named |= {x for x in table.columns if x.key in _USUAL or counters.is_named(x, counters.ORDER)}
+    if len(table.columns) > _MOST_EXAMINED:
+        table.columns = [column for column in table.columns if column in named]
+    return [x for x in table.columns if x in named or counters.counts_by_ones(table, x)]
 
 
 def _follow_counters(
@@ -158,28 +84,22 @@ def _follow_counters(
     keep_one: bool,
 ) -> tuple[list[Column], list[Rows]]:
     """The free columns that are no counters, and the chains that the counters leave."""
-    note, program = table.source.note, table.program
     # Stan and ArviZ write parameters alone, whatever their names.
-    searched = [
-        x for x in free if x in table.numbers and (program.free_counters or not program.name)
-    ]
-    found = [x for x in table.called["counters"] if x in searched]
-    for column in found:
-        if "counter" not in asked and (ordered := counters.sorted_by(table, column, groups)):
-            groups = ordered
-            break
-    # In a frame they count even if they repeat, which only an iteration may do by chance.
-    found = [x for x in found if table.is_frame and x.key != "iteration"]
-    found = [x for x in searched if x in found or counters.is_counter(table, x, groups)]
+    searched = free if table.program.free_counters or not table.program.name else []
+    searched = [column for column in searched if column in table.numbers]
+    if "counter" not in asked:
+        orders = (counters.sorted_by(table, x, groups) for x in searched)
+        groups = next(filter(None, orders), groups)
+    found = [x for x in searched if counters.is_counter(table, x, groups)]
     if table.is_frame:
-        found = _plain_counters(table, found, groups)
+        found = counters.plain_counters(table, found, groups)
     if keep_one and len(found) == len(free):
         found = found[:-1]
     free = [column for column in free if column not in found]
     if "counter" in roles and "counter" not in asked:
         found.append(roles.pop("counter"))
     if found:
-        note(f"took {titles(found)} for counting the rows, and not for values.")
+        table.source.note(f"took {titles(found)} for counting the rows, and not for values.")
     if "counter" in asked and asked["counter"] is None:
         return free, groups
     labels = [x for x in free if not x.holds_numbers and 1 < len(set(x.sample)) < len(x.sample)]
@@ -188,40 +108,6 @@ def _follow_counters(
         flags = {role for role, owner in roles.items() if owner is column}
         groups = counters.follow(table, column, groups, flags, labels)
     return free, groups
-
-
-def _plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> list[Column]:
-    """Those that a frame is taken to mean as counters. The others get a note."""
-    plain = [x for x in found if counters.counts_a_frame(table, x, groups)]
-    for column in (x for x in found if x not in plain):
-        if counters.is_named(column, counters.TIME):
-            counters.mention_gaps(table, column, groups)
-        if not plain and not counters.always_rises(table, column, groups):
-            table.source.note(
-                f"{quoted(column.title)} repeats or runs back, but the rows are taken as they "
-                f"come. If it restarts with each chain, pass --counter {column.flag}; see --chains."
-            )
-    return plain
-
-
-def _is_none(table: Table, name: str) -> bool:
-    return name.casefold() == "none" and all(column.key != "none" for column in table.columns)
-
-
-def _named(table: Table, names: str, option: str) -> list[Column]:
-    """The columns of a list with commas, unless it is one name such as beta[1,2]."""
-    whole = any(column.key == names.casefold() for column in table.columns)
-    parts = [names] if whole else re.split(r",(?![^\[]*\])", names)
-    return [column for name in parts for column in table.find(name, option)]
-
-
-def _one(table: Table, name: str, option: str) -> Column | None:
-    if _is_none(table, name):
-        return None
-    found = table.find(name, option)
-    if len(found) > 1:
-        raise table.source.error(f"{option} takes one column, but {quoted(name)} has {len(found)}.")
-    return found[0]
 
 
 def _refuse_totals(table: Table, free: list[Column]) -> None:
@@ -260,7 +146,7 @@ def _guess_weights(
         roles[role] = column
         table.source.note(f"read {quoted(column.title)} as {meaning}.")
 
-    may_be_timed = table.first.lines is None and not roles.keys() & _TIMED
+    may_be_timed = table.first.lines is None and not roles.keys() & TIMED
     if may_be_timed and (column := usual("durations", "durations")) and column in table.numbers:
         read_as("durations", column, "the time spent at each draw")
     if "states" in roles:
@@ -272,7 +158,7 @@ def _guess_weights(
         repeats = f"--counts {column.flag} for repeats"
         timed = f"or --durations {column.flag} for importance weights or times"
         counts = outside and 0 <= numbers.min() <= 1 and not (numbers % 1).any()
-        if counts and not roles.keys() & _TIMED:
+        if counts and not roles.keys() & TIMED:
             read_as("counts", column, f"the number of repeats of each row. {averaged}, {timed}")
         elif outside <= (0.1 if (numbers < 0).any() else 0.5) * len(numbers):
             read_as("weights", column, f"chances of regeneration. {averaged}, {repeats}, {timed}")

@@ -1,4 +1,4 @@
-"""The one table reader: named columns, from text, frames or arrays, that know each cell's place."""
+"""The one table: named columns, from text, frames or arrays, that know each cell's place."""
 
 import collections
 import dataclasses
@@ -14,11 +14,10 @@ from jaxtyping import Bool, Float, Int
 
 from jregen.io import _cells
 from jregen.io._cells import Cells, cell_text, is_missing, is_number, spelled
-from jregen.io._header import Layout, find_layout
 from jregen.io._limits import MOST_STATES, require_memory
 from jregen.io._names import named_columns
-from jregen.io._source import EVERY_LINE, Line, Source, listed, quoted
-from jregen.io._text import EMPTY_CELL, Text, check_width, read_text
+from jregen.io._source import EVERY_LINE, Source, listed, quoted
+from jregen.io._text import EMPTY_CELL, check_width
 
 # The rows of one chain. A range, where one will do, takes them without a copy.
 Rows = range | np.ndarray
@@ -196,9 +195,8 @@ class Table:
             else:
                 for own, index in zip(numbers, indices, strict=True):
                     own[rows] = piece.numbers(index)
-            times = dated and not dated.holds_numbers and _cells.seconds(piece.cells[dated.index])
-            if dated and isinstance(times, np.ndarray):
-                numbers[columns.index(dated)][rows] = times
+            if dated and not dated.holds_numbers:
+                numbers[columns.index(dated)][rows] = _cells.seconds(piece.cells[dated.index])
         self.numbers = {x: part[: self.rows] for x, part in zip(columns, numbers, strict=True)}
 
     def finite(self, column: Column, chains: Iterable[Rows], remedy: str) -> None:
@@ -240,7 +238,8 @@ class Table:
                 )
             codes[start : (start := start + len(own))] = np.array(known)[own]
         for label in (x for x in seen if is_missing(x) and not (keep_na and x)):
-            problem = f"{quoted(label)} marks a missing draw. If it is a state, pass --na-is-state."
+            remedy = "" if self.is_frame else " If it is a state, pass --na-is-state."
+            problem = f"{quoted(label)} marks a missing draw.{remedy}"
             row = int((codes == seen[label]).argmax())
             raise self.error(problem if label else EMPTY_CELL, column, row)
         labels = sorted(seen, key=_cells.natural_order)
@@ -308,57 +307,6 @@ def first_row(marked: Bool[np.ndarray, " rows"], chains: Iterable[Rows]) -> int 
     return min(map(int, firsts), default=None)
 
 
-def table_from_text(source: Source, program: Program) -> Table:
-    """The draws of a delimited file, under their column names."""
-    text = read_text(source, program.remarks, program.span)
-    if program.names is None or source.form.header:
-        layout = find_layout(text)
-    else:
-        layout = Layout(program.names, text.head[0].line, len(program.names))
-    names = layout.names or [""] * layout.width
-    first = _after_warmup(text, layout, program)
-    most_rows, last = 0, Line(0, "")
-    for start, piece in source.pieces(text.span):
-        most_rows += (count := piece.count("\n"))
-        last = Line(start + count - 1, piece[piece.rfind("\n", 0, -1) + 1 : -1])
-    is_open = source.lacks_line_end and last.number + 1 < text.span.stop
-    if is_open and text.is_cut_short(last, first, layout.width):
-        source.note(f"left out line {last.number}, which was cut short while it was written.")
-        text = dataclasses.replace(text, span=range(text.span.start, last.number))
-    empty: set[int] = set()
-
-    def pieces() -> Iterator[Piece]:
-        decimal = None
-        for cells, lines in text.columns(first, layout.width, strict=not program.name):
-            if late := empty and empty & cells.columns_with(r"\S"):
-                shown = listed([f"column {index + 1}" for index in sorted(late)])
-                source.note(f"ignored {shown}, with no name and no cell in the first rows.")
-            decimal = decimal or decimal_mark(source, cells, lines, text.delimiter)
-            yield Piece(cells, len(lines), lines, decimal)
-
-    table = Table(source, names, pieces, most_rows, program)
-    cells: Any = table.first.cells
-    filled = cells.columns_with(r"\S")
-    empty |= {x.index for x in table.columns if not x.name and x.index not in filled}
-    table.columns = [column for column in table.columns if column.index not in empty]
-    if not table.columns:
-        raise source.error("the file has no data.")
-    return table
-
-
-def _after_warmup(text: Text, layout: Layout, program: Program) -> int:
-    """The line of the first draw."""
-    for count, line in enumerate(x for x in text.lines() if x.number >= layout.first):
-        if count >= program.warmup and line.number > program.warmup_end:
-            if count:
-                text.source.note(f"left out {count:,} row(s) of {program.name}'s warm-up.")
-            return line.number
-        # A row that is split or joined would throw the count off.
-        if program.warmup and len((row := text.row(line)).cells) != layout.width:
-            raise text.wrong_width(row, layout.width)
-    raise text.source.error("its rows are all warm-up: the run stopped early.")
-
-
 def choose_table(source: Source, descriptions: list[str], table: int | None) -> int:
     """The place in the list of the table that was asked for, or of the only one."""
     count = len(descriptions)
@@ -371,28 +319,3 @@ def choose_table(source: Source, descriptions: list[str], table: int | None) -> 
     if count > 1:
         source.note(f"read table {table} of {count}, and left out the others.")
     return (table or 1) - 1
-
-
-def decimal_mark(
-    source: Source, cells: Cells, lines: Int[np.ndarray, " rows"], delimiter: str
-) -> str | None:
-    """The decimal mark of a piece, if it has one. 1,234 alone does not tell, and is refused."""
-    if source.form.decimal:
-        return source.form.decimal
-    opening = cells.in_rows(slice(max(20, 20_000 * cells.rows // len(cells.flat))))
-    if (mark := _cells.proven_decimal(opening.flat)) is None and cells.columns_with(","):
-        mark = _cells.proven_decimal(cells.flat)
-    other = "." if mark == "," else ","
-    for index in sorted(cells.columns_with(re.escape(other))):
-        if (row := _cells.first_with(column := cells[index], other)) is None:
-            continue
-        if mark is None and delimiter == ";":
-            source.note("read commas as decimal marks. If not, pass --decimal point.")
-            return ","
-        if _cells.proven_decimal(column) is None:
-            raise source.error(
-                f"{quoted(cell_text(column, row))} may have a decimal mark or a thousands "
-                "separator. Pass --decimal comma or --decimal point.",
-                f"line {lines[row]}, column {index + 1}",
-            )
-    return mark

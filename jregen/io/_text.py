@@ -21,7 +21,6 @@ from jregen.io._cells import (
     Cells,
     as_numpy,
     is_entry,
-    is_fractional,
     is_missing,
     is_number,
     is_text,
@@ -169,16 +168,13 @@ class Text:
         cells = split(line.text, self.delimiter)
         if len(cells) != width or not all(map(is_number, ends)):
             return len(cells) < width
-        if cells[-1] and is_missing(cells[-1]):
-            return False
-        after_mark = any(map(is_fractional, ends))
-        last, *others = (
-            len(re.sub(r"^[-+]?[0-9]*" if after_mark else "^[-+]", "", cell))
-            for cell in (cells[-1], *ends)
-        )
-        is_fixed = after_mark and len(set(others)) == 1
-        shortfall = min(others) - last
-        return not is_number(cells[-1]) or shortfall > (0 if is_fixed else _CHANCE_SHORTFALL)
+        if not is_number(last := cells[-1]):
+            return not (last and is_missing(last))
+        last_tail, *tails = (len(x.lstrip("-+0123456789")) for x in (last, *ends))
+        if len(set(tails)) == 1 and tails[0]:  # Every number has the same decimals.
+            return last_tail < tails[0]
+        length, *lengths = (len(x.lstrip("-+")) for x in (last, *ends))
+        return length < min(*lengths, np.median(lengths) - _CHANCE_SHORTFALL)
 
     def wrong_width(self, row: Row, width: int) -> ValueError:
         return self.source.error(

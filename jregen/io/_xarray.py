@@ -6,7 +6,7 @@ from typing import Any
 
 from jregen.io._arrays import Arrays, chain_tables, refusing_damage
 from jregen.io._names import named_columns
-from jregen.io._roles import Request
+from jregen.io._request import Request
 from jregen.io._source import Source, listed
 from jregen.io._table import Program, Table
 

@@ -48,7 +48,7 @@ def said(result):
 
 
 @any_status
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 2**32),
     shape=st.tuples(st.integers(1, 4), st.integers(5, 70), st.integers(2, 3)),
@@ -57,9 +57,10 @@ def said(result):
     ),
     first=st.sampled_from([0, 1, 501]),
     thin=st.sampled_from([1, 10]),
+    rows=st.sampled_from(["shuffled", "reversed", "in turns"]),
 )
 def test_the_same_draws_give_the_same_result_in_any_container_and_order(
-    seed, shape, labels, first, thin
+    seed, shape, labels, first, thin, rows
 ):
     random = np.random.default_rng(seed)
     b = random.normal(size=shape).cumsum(1)  # so that the order of the draws matters
@@ -68,7 +69,12 @@ def test_the_same_draws_give_the_same_result_in_any_container_and_order(
     chain, draw = (index.ravel() for index in np.indices(shape[:2]))
     columns = dict(zip(labels, (chain + 1, first + thin * draw), strict=True))
     columns |= {f"b[{k}]": b[..., k].ravel() for k in range(shape[2])} | {"mu": draws["mu"].ravel()}
-    order = random.permutation(len(chain))
+    keys = {
+        "shuffled": random.random(len(draw)),
+        "reversed": -np.arange(len(draw)),
+        "in turns": draw,
+    }
+    order = np.argsort(keys[rows], kind="stable")
     columns = {name: column[order] for name, column in columns.items()}
     frame = pd.DataFrame(columns)
     dataset = xr.Dataset(

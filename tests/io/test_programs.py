@@ -79,6 +79,8 @@ def test_numbers_of_any_length_are_cut_only_if_they_are_much_shorter(read):
     body = "x\n" + "".join(f"{x / 7!r}\n" for x in (1 + DRAWS[:, 0] ** 2).tolist()[:25] if x != 7)
     assert len(read(body + "0.14285714285714").values[0]) == 26
     assert len(read(body + "0.1").values[0]) == 25
+    six_digits = "x\n300.5\n" + "".join(f"{300 + x / 7:g}\n" for x in DRAWS[:, 0])
+    assert len(read(six_digits + "2").values[0]) == 31
     assert len(read("n\n" + rows(STEPS**2 % 19 + 10) + "7").values[0]) == 31
 
 

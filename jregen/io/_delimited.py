@@ -1,0 +1,91 @@
+"""Delimited text as a table: where its draws begin and end, and their decimal mark."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jregen.io import _cells
+from jregen.io._cells import Cells, cell_text
+from jregen.io._header import Layout, find_layout
+from jregen.io._source import Line, Source, listed, quoted
+from jregen.io._table import Piece, Program, Table
+from jregen.io._text import Text, read_text
+
+
+def table_from_text(source: Source, program: Program) -> Table:
+    """The draws of a delimited file, under their column names."""
+    text = read_text(source, program.remarks, program.span)
+    if program.names is None or source.form.header:
+        layout = find_layout(text)
+    else:
+        layout = Layout(program.names, text.head[0].line, len(program.names))
+    names = layout.names or [""] * layout.width
+    first = _after_warmup(text, layout, program)
+    last = Line(0, "")
+    for start, piece in source.pieces(text.span):
+        last = Line(start + piece.count("\n") - 1, piece[piece.rfind("\n", 0, -1) + 1 : -1])
+    is_open = source.lacks_line_end and last.number + 1 < text.span.stop
+    if is_open and text.is_cut_short(last, first, layout.width):
+        source.note(f"left out line {last.number}, which was cut short while it was written.")
+        text = dataclasses.replace(text, span=range(text.span.start, last.number))
+    empty: set[int] = set()
+
+    def pieces() -> Iterator[Piece]:
+        decimal = None
+        for cells, lines in text.columns(first, layout.width, strict=not program.name):
+            if late := empty and empty & cells.columns_with(r"\S"):
+                shown = listed([f"column {index + 1}" for index in sorted(late)])
+                source.note(f"ignored {shown}, with no name and no cell in the first rows.")
+            decimal = decimal or decimal_mark(source, cells, lines, text.delimiter)
+            yield Piece(cells, len(lines), lines, decimal)
+
+    table = Table(source, names, pieces, last.number + 1 - first, program)
+    cells: Any = table.first.cells
+    filled = cells.columns_with(r"\S")
+    empty |= {x.index for x in table.columns if not x.name and x.index not in filled}
+    table.columns = [column for column in table.columns if column.index not in empty]
+    if not table.columns:
+        raise source.error("the file has no data.")
+    return table
+
+
+def _after_warmup(text: Text, layout: Layout, program: Program) -> int:
+    """The line of the first draw."""
+    for count, line in enumerate(x for x in text.lines() if x.number >= layout.first):
+        if count >= program.warmup and line.number > program.warmup_end:
+            if count:
+                text.source.note(f"left out {count:,} row(s) of {program.name}'s warm-up.")
+            return line.number
+        # A row that is split or joined would throw the count off.
+        if program.warmup and len((row := text.row(line)).cells) != layout.width:
+            raise text.wrong_width(row, layout.width)
+    raise text.source.error("its rows are all warm-up: the run stopped early.")
+
+
+def decimal_mark(
+    source: Source, cells: Cells, lines: Int[np.ndarray, " rows"], delimiter: str
+) -> str | None:
+    """The decimal mark of a piece, if it has one. 1,234 alone does not tell, and is refused."""
+    if source.form.decimal:
+        return source.form.decimal
+    opening = cells.in_rows(slice(max(20, 20_000 * cells.rows // len(cells.flat))))
+    if (mark := _cells.proven_decimal(opening.flat)) is None and cells.columns_with(","):
+        mark = _cells.proven_decimal(cells.flat)
+    other = "." if mark == "," else ","
+    for index in sorted(cells.columns_with(re.escape(other))):
+        if (row := _cells.first_with(column := cells[index], other)) is None:
+            continue
+        if mark is None and delimiter == ";":
+            source.note("read commas as decimal marks. If not, pass --decimal point.")
+            return ","
+        if _cells.proven_decimal(column) is None:
+            raise source.error(
+                f"{quoted(cell_text(column, row))} may have a decimal mark or a thousands "
+                "separator. Pass --decimal comma or --decimal point.",
+                f"line {lines[row]}, column {index + 1}",
+            )
+    return mark
