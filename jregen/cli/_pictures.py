@@ -50,6 +50,8 @@ def draw_running_means(chains: Chains, records: list[Record], level: float, path
             times = chains.durations[index] if chains.durations else np.ones(len(values))
             axes.plot(*_running_mean(values[:, column], times, record["mean"]), linewidth=0.9)
         axes.axhline(record["mean"], color="black", linewidth=0.8)
+        if np.isnan(record["mean"]):
+            axes.set(xticks=[], yticks=[])
         if np.isfinite(record["high"]):
             axes.axhspan(record["low"], record["high"], color="black", alpha=0.15, linewidth=0)
         status = "" if record["reliable"] else f" ({record['status'].replace('_', ' ')})"

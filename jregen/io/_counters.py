@@ -27,7 +27,7 @@ _TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / roun
 
 
 def is_named(column: Column, pattern: str) -> bool:
-    return bool(column.name and re.fullmatch(pattern, column.key.strip("._")))
+    return bool(column.name and re.fullmatch(pattern, column.key.strip('._#"')))
 
 
 def counts_by_ones(table: Table, column: Column) -> bool:

@@ -72,6 +72,7 @@ def named_columns(keys: list[str], program: str, is_frame: bool) -> dict[str, li
 
     A frame keeps a sampler's own columns among its values, unless marks show whose it is.
     """
+    keys = [key.strip('#"') for key in keys]  # as pandas reads the start of OpenMM's header
     present = set(keys)
     rows = [
         row

@@ -15,7 +15,7 @@ _MOST_EXAMINED = 2000  # Past this, a column that is not asked for is known by i
 _MEANINGS = {
     "durations?|dt|holding_time|sojourn": "the time spent in each state, pass --durations {0}",
     "mult|multiplicity|repeats": "the repeats of each row, pass --counts {0}",
-    "log_?w(?:t|eights?)?": "log weights, exponentiate it and pass --durations {0}",
+    r"\.?log[ _]?w(?:t|eights?)?": "log weights, exponentiate it and pass --durations {0}",
 }
 _FRAME_MEANINGS = _MEANINGS | {
     "weights?": "chances of regeneration, pass --weights {0}; if other weights, --durations {0}",

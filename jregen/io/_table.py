@@ -106,11 +106,16 @@ class Column:
         """Whether it was meant to. A bad cell must be reported, and not hide its column."""
         if self.is_array or is_number(cell_text(self.cells, 0)):
             return True
-        return any(map(is_number, self.sample)) or all(map(is_missing, self.sample))
+        return (
+            any(map(is_number, self.sample))
+            or self.has_fractions
+            or all(map(is_missing, self.sample))
+        )
 
     @property
     def has_fractions(self) -> bool:
-        return any(_cells.is_fractional(spelled(cell)) for cell in self.sample)
+        """Even in an accountant's (0.5) or 0.5-, which are refused, and so no labels."""
+        return any(_cells.is_fractional(spelled(cell.strip("()-"))) for cell in self.sample)
 
 
 @dataclasses.dataclass

@@ -35,6 +35,7 @@ _SAMPLE_LINES = 200
 _FEWEST_SAMPLE_LINES = 12
 _CHANCE_SHORTFALL = 2  # digits, where zeros at the end are not written
 _SAMPLE_LETTERS = 1 << 18
+_AMPLE_LENGTH = 8  # past which a number loses nothing by a cut, unless it is its exponent
 _MOST_ARROW_COLUMNS = 1000
 _ROW_END = "\x1e"  # the record separator, which no text holds
 
@@ -174,7 +175,8 @@ class Text:
         if len(set(tails)) == 1 and tails[0]:  # Every number has the same decimals.
             return last_tail < tails[0]
         length, *lengths = (len(x.lstrip("-+")) for x in (last, *ends))
-        return length < min(*lengths, np.median(lengths) - _CHANCE_SHORTFALL)
+        is_precise = length > _AMPLE_LENGTH and "e" not in "".join(ends).lower()
+        return length < min(*lengths, np.median(lengths) - _CHANCE_SHORTFALL) and not is_precise
 
     def wrong_width(self, row: Row, width: int) -> ValueError:
         return self.source.error(

@@ -68,7 +68,7 @@ class Status(enum.IntEnum):
 
     @property
     def is_fault(self) -> bool:
-        """Whether the input was bad. A direct call then raises, but see `summary`."""
+        """Whether the input was bad. A direct call then raises, or in `summary` marks the row."""
         return Status.OK < self < Status.UNFINISHED_CYCLE
 
 

@@ -36,6 +36,16 @@ def test_the_example_worked_by_hand(command, write):
     assert not result["reliable"]
 
 
+def test_an_undefined_quantity_is_marked_and_the_others_are_given(command, write):
+    values = NOISE * [1, np.nan, 1]
+    result = command.json("analyze", write(table(values)), "--plot", "means.png")
+    assert column(result, "status") == ["ok", "bad_values", "ok"]
+    assert column(result, "mean")[::2] == pytest.approx(NOISE.mean(0)[::2])
+    assert (column(result, "mean")[1], result["reliable"]) == (None, False)
+    assert result["warnings"][0].startswith("'b': A value is NaN")
+    assert "line 2, column 2" in command.error("analyze data.csv --values b")
+
+
 def test_files_of_any_lengths_and_column_order_are_pooled(command, write):
     first = write(table(NOISE[:120]), "first.csv")
     second = write(table(NOISE[120:, ::-1], names="C,B,A"), "second.csv")

@@ -42,6 +42,19 @@ def test_turings_flag_is_a_divergence(read):
     assert (found.names, np.flatnonzero(found.divergent[0]).tolist()) == (("mu", "lp"), [4])
 
 
+def test_openmms_table_after_a_trip_through_pandas(read):
+    header = '"#""Progress (%)""",Step,Temperature (K)\n'
+    assert read(header + rows(STEPS / 3, STEPS, DRAWS[:, 0], delimiter=",")).names == (
+        "Temperature (K)",
+    )
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_an_accountants_negative_numbers_are_no_states(read, form):
+    with pytest.raises(ValueError, match="line 2, column 2"):
+        read("mu,lp\n" + "".join(f"{i}.5,{form.format(i % 4 + 0.25)}\n" for i in STEPS**2 % 7))
+
+
 @pytest.mark.parametrize("method", ["variational", "pathfinder", "laplace"])
 def test_stans_approximations_get_a_note(read, method):
     opening = f"# stan_version_major = 2\n# method = {method}\n"
