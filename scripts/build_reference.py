@@ -33,7 +33,8 @@ INTERNAL = {"needs", "start", "update", "finish"}
 def signature(function: Any) -> str:
     """The parameters with their defaults, but without annotations."""
     full = inspect.signature(function)
-    shown = [x.replace(annotation=x.empty) for x in full.parameters.values() if x.name != "self"]
+    public = [x for x in full.parameters.values() if x.name != "self" and x.name[0] != "_"]
+    shown = [x.replace(annotation=x.empty) for x in public]
     return str(full.replace(parameters=shown, return_annotation=full.empty))
 
 

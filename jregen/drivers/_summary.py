@@ -105,7 +105,7 @@ def summary(
     given = found.chains if is_named or weights is None else _with_weights(found.chains, weights)
     if len(given) > 1 and not is_traced(given):
         given = [_without_padding(chain, notes) for chain in given]
-    first = draws[0] if isinstance(draws, list) else draws
+    first = draws[0] if isinstance(draws, list) and draws else draws
     traits = first._traits if isinstance(first, Path) else Traits(None)
     methods = suited(methods, traits, weighted=True)
     warm_up = np.float32(np.inf if stationary else burn_in + found.skipped)

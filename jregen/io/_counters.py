@@ -23,6 +23,7 @@ _CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
 _COLUMNS_FOR_TURNS = 20
 _FEWEST_ROUNDS = 50
+_BATCHES, _LASTING = 5, 4  # A pattern's variance, over that of its change from batch to batch.
 _TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / rounds
 
 
@@ -191,9 +192,12 @@ def mention_turns(table: Table, columns: list[Column]) -> None:
         return
     periods = range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1)
     for turns, column in itertools.product(periods, columns[:_COLUMNS_FOR_TURNS]):
-        rounds = min(table.rows // turns, 4 * _FEWEST_ROUNDS)
-        by_turn = table.numbers[column][: rounds * turns].reshape(rounds, turns)
-        if np.ptp(by_turn) > 0 and by_turn.mean(0).var() > _TURNS_SHARE * by_turn.var():
+        length = min(table.rows // turns, 4 * _FEWEST_ROUNDS) // _BATCHES * _BATCHES * turns
+        numbers = table.numbers[column][:length].reshape(_BATCHES, -1, turns)
+        patterns = numbers.mean(1) - numbers.mean((1, 2))[:, None]
+        # Draws that swing from side to side have a pattern too, but it does not last.
+        chance = max(_TURNS_SHARE * numbers.var(), _LASTING * patterns.var(0).mean())
+        if np.ptp(numbers) > 0 and patterns.mean(0).var() > chance:
             problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
             remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
             table.source.note(Doubt(f"{problem}. {remedy}."))

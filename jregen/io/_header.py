@@ -162,7 +162,7 @@ def _names_in_comment(text: Text, first: Row, width: int) -> list[str] | None:
             names = split(bare, delimiter)
             # Prose has a space after its commas, and no quotes around its parts.
             is_list = width > 1 and (bare.startswith('"') or not re.search(r"[,;] ", bare))
-            are_names = is_list or " " not in "".join(names)
+            are_names = (is_list and all(map(is_text, names))) or " " not in "".join(names)
             if len(names) == width and are_names and any(map(is_text, names)):
                 return names
             if width == 1:

@@ -87,9 +87,12 @@ def _follow_counters(
     # Stan and ArviZ write parameters alone, whatever their names.
     searched = free if table.program.free_counters or not table.program.name else []
     searched = [column for column in searched if column in table.numbers]
-    if "counter" not in asked:
-        orders = (counters.sorted_by(table, x, groups) for x in searched)
-        groups = next(filter(None, orders), groups)
+    for column in searched if "counter" not in asked else []:
+        if ordered := counters.sorted_by(table, column, groups):
+            if ordered is not groups:
+                table.source.note(f"sorted the rows by {quoted(column.title)}.")
+            groups = ordered
+            break
     found = [x for x in searched if counters.is_counter(table, x, groups)]
     if table.is_frame:
         found = counters.plain_counters(table, found, groups)

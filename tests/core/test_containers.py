@@ -14,6 +14,7 @@ import xarray as xr
 from core.oracles import assert_same
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import jregen
 from jregen import ReliabilityWarning, Status, summary
@@ -227,6 +228,7 @@ def test_notes_are_on_the_result_and_in_its_printed_forms():
     with warnings.catch_warnings(action="ignore"):
         assert result["mu"].notes == jregen.pool([result, other]).notes == result.notes
     assert summary(MU).notes == ()
+    assert "sorted the rows by 'draw'" in said(summary(LONG[::-1]))
 
 
 def test_whole_number_coordinates_name_the_entries(tmp_path):
@@ -349,6 +351,8 @@ def test_ambiguous_layouts_get_a_warning_where_the_draws_give_them_away():
         assert any(message in str(warning.message) for warning in caught)
     with warnings.catch_warnings(action="ignore"):
         assert summary(square).notes == summary(modes, chains="none").notes == ()
+        swinging = lfilter([1], [1, 0.9], np.random.default_rng(1).normal(size=(40, 100)))
+        assert sum(bool(summary(pd.DataFrame(x)).notes) for x in swinging) < 5
 
 
 @any_status

@@ -85,6 +85,8 @@ def test_rhat_is_that_of_gelman_and_rubin():
         (frame().assign(mu=["1.5"] * 1199 + ["oops"]), "row 1200.*'oops'"),
         (frame().set_axis(["chain", "draw", "a", "a", "b"], axis=1), "same name"),
         (frame()[:0], "no data"),
+        (frame().assign(z=1j), "z must be real"),
+        ([], "empty"),
         ({"mu": np.where(np.arange(400) == 7, np.nan, DRAWS["mu"])}, r"At mu.*chain 0.*draw 7"),
         ([{"a": TABLE[0]}, {"b": TABLE[0]}], "same variables"),
         ({}, "at least one array"),
