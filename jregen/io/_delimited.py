@@ -15,6 +15,8 @@ from jregen.io._source import Line, Source, listed, quoted
 from jregen.io._table import Piece, Program, Table
 from jregen.io._text import Text, read_text
 
+_WIDEST_SHORT_TABLE = 16
+
 
 def table_from_text(source: Source, program: Program) -> Table:
     """The draws of a delimited file, under their column names."""
@@ -32,6 +34,8 @@ def table_from_text(source: Source, program: Program) -> Table:
     if is_open and text.is_cut_short(last, first, layout.width):
         source.note(f"left out line {last.number}, which was cut short while it was written.")
         text = dataclasses.replace(text, span=range(text.span.start, last.number))
+    if layout.names is None and layout.width > max(last.number, _WIDEST_SHORT_TABLE):
+        source.note("it has more columns than rows, but each row is read as a draw, not a chain.")
     empty: set[int] = set()
 
     def pieces() -> Iterator[Piece]:

@@ -145,6 +145,7 @@ def test_a_label_that_returns_late_is_not_a_header(read):
         ("x,who,weight\n1.5,me,1\n0.5,me,1\n", "ignored 'who'"),
         ("iter,x,weight\n1,1.5,1\n2,0.5,1\n5,2.5,0\n", "'iter' jumps to 5"),
         ("duration,weight\n1.5,1\n0.5,1\n", "--durations duration"),
+        ("1.5 2.5 " * 10 + "\n" + "0.5 3.5 " * 10 + "\n", "more columns than rows"),
         ("state\nRain\nrain\n", "differ only in letter case"),
         ("state\nrain.\nrain\nｒａｉｎ\n", "'rain', 'rain.', 'ｒａｉｎ' differ only"),
     ],
