@@ -49,7 +49,7 @@ def pool_chains(
         heavy = heavy_by_draws(paths.values, running)
         facts = {"heavy_tail": heavy, "sampler": sampler, "burn_in": warm_up}
         groups.append(_by_chain(methods, running, paths.values.shape[1:], **facts))
-        for own in () if is_traced(groups[-1]) else groups[-1]:
+        for own in (own for own in groups[-1] if not is_traced(own.flags)):
             # A bad value voids its column alone, and any other fault all of them.
             faults = np.asarray(flags_fault(own.flags))[..., 0]
             if (void := void | faults.any(0)).all():

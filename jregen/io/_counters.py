@@ -79,6 +79,8 @@ def find_chains(
         except ValueError:
             # Missing or countless labels do not name chains. The counters are still checked.
             continue
+        if column in constants and min(map(len, finer)) == 1:
+            continue  # It changes at every row of a warm-up.
         # An ID may also name a customer in one queue's log, so its name alone is not enough.
         ordered = {x: _is_ordered(table, x, groups) for x in clocks if x is not column}
         least = 10 if any(ordered.values()) else 2

@@ -58,11 +58,7 @@ PROGRAMS = (
         ("step",),
         own=r"progress \(%\)|speed \(ns/day\)|elapsed time \(s\)|time remaining",
     ),
-    Names(
-        "LAMMPS",
-        None,
-        own="atoms|cpu|cpuleft|elapsed|elaplong|s/cpu|t/cpu|dt|part|timeoutleft",
-    ),
+    Names("LAMMPS", None, own="atoms|cpu|cpuleft|elapsed|elaplong|s/cpu|t/cpu|dt|part|timeoutleft"),
     Names("GetDist", None, own="minuslog(?:post|prior).*|chi2(?:__.*)?"),
 )
 
@@ -73,14 +69,10 @@ def named_columns(keys: list[str], program: str, is_frame: bool) -> dict[str, li
     A frame keeps a sampler's own columns among its values, unless marks show whose it is.
     """
     keys = [key.strip('#"') for key in keys]  # as pandas reads the start of OpenMM's header
-    present = set(keys)
-    rows = [
-        row
-        for row in PROGRAMS
-        if (
-            row.program == program if program else row.marks is not None and {*row.marks} <= present
-        )
-    ]
+    if program:
+        rows = [row for row in PROGRAMS if row.program == program]
+    else:
+        rows = [row for row in PROGRAMS if row.marks is not None and {*row.marks} <= {*keys}]
     rows = [row._replace(own="") if is_frame and not row.marks else row for row in rows]
     places = {}
     for kind in Names._fields[2:]:

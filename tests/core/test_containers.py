@@ -359,3 +359,5 @@ def test_ambiguous_layouts_get_a_warning_where_the_draws_give_them_away():
 def test_pystans_chains_are_told_apart_by_their_step_sizes():
     frame = pd.DataFrame({"stepsize__": np.tile([0.8, 0.7, 0.9, 0.6], 300), "mu": MU.T.ravel()})
     assert_same(summary(frame.rename_axis("draws"))["mu"], summary(MU))
+    adapting = ONE.assign(stepsize__=np.where(np.arange(300) < 50, CHANCES[0], 0.8))
+    assert_same(summary(adapting)["mu"], summary(MU[0]))
