@@ -125,12 +125,10 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
         x.ravel() for x in (part.mean, part.tavc, part.mcse, part.dof, part.status)
     )
     used = (gradient != 0) | jnp.all(gradient == 0)
-    # A column that is undefined spoils only what depends on it.
     matrix = jnp.diag(tavc) if part.covariance is None else part.covariance
-    matrix, tavc = (
-        jnp.where(jnp.isnan(matrix) & ~(used & used[:, None]), 0, matrix),
-        jnp.where(used, tavc, 0),
-    )
+    # A column that is undefined spoils only what depends on it.
+    matrix = jnp.where(jnp.isnan(matrix) & ~(used & used[:, None]), 0, matrix)
+    tavc = jnp.where(used, tavc, 0)
     pull = jnp.matmul(matrix, gradient, precision="highest")
     form = jnp.sum(gradient * pull)
     rounding = 64 * jnp.finfo(form.dtype).eps * jnp.sum(gradient**2 * abs(tavc))

@@ -17,7 +17,7 @@ from jregen.io._frames import is_frame
 from jregen.io._memory import in_keywords, places_of, read_frame
 from jregen.io._request import Request
 from jregen.io._source import Doubt
-from jregen.io._xarray import is_xarray, read_posterior
+from jregen.io._xarray import axes_of, is_xarray, read_posterior
 from jregen.results._table import Variables, axis_of, column_names, variables_of
 
 _FEWEST_TO_COMPARE = 20  # chains
@@ -73,14 +73,14 @@ def _holds_chains(item: Any) -> bool:
     """Whether an item of a list is more than plain arrays with time on axis 0."""
     if not is_xarray(item):
         return isinstance(item, Path | Chains) or is_frame(item)
-    axes = {*getattr(item, "dims", ()), *getattr(item, "indexes", ())}
+    axes = axes_of(item)
     if isinstance(item, Mapping):
         return "draw" in axes or not axes
     return "chain" in axes or "draw" in item.dims[1:]
 
 
 def _as_item(item: Any) -> Any:
-    if type(item).__name__ == "Dataset" and "chain" not in {*item.dims, *item.indexes}:
+    if type(item).__name__ == "Dataset" and "chain" not in axes_of(item):
         item = item[sorted(item)]  # One chain is a dictionary too, whose names are sorted.
     return item if _holds_chains(item) else [item]
 

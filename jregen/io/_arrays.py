@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from jregen.io._cells import strings
-from jregen.io._limits import require_memory
+from jregen.io._limits import WIDEST_SHORT_TABLE, require_memory
 from jregen.io._source import Source, listed, quoted
 from jregen.io._table import Program, Table, choose_table
 from jregen.io._text import check_width
@@ -19,8 +19,6 @@ from jregen.io._text import check_width
 Arrays = dict[str, np.ndarray]
 Shape = tuple[int, ...]
 
-# An array with more columns than this, and than rows, is taken to be chains by draws.
-_WIDEST_SHORT_ARRAY = 16
 # NumPy's own limit is too low for records of a few hundred fields.
 _HEADER: dict[str, Any] = {"max_header_size": 1 << 20}
 
@@ -119,7 +117,7 @@ def tables_from_arrays(arrays: Arrays, source: Source, time_axis: int | None) ->
     # Beside a vector, the first axis can only be time.
     has_vector = any(array.ndim == 1 for array in fields.values())
     if has_vector or (deepest.ndim == 2 and not time_axis):
-        wide = deepest.ndim == 2 and deepest.shape[1] > max(len(deepest), _WIDEST_SHORT_ARRAY)
+        wide = deepest.ndim == 2 and deepest.shape[1] > max(len(deepest), WIDEST_SHORT_TABLE)
         if wide and not has_vector and time_axis is None:
             raise source.error(
                 f"{shape}, which looks like chains by draws. If it is, pass --time-axis 1; "

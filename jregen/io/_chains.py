@@ -13,18 +13,16 @@ from jregen.io._roles import assign
 from jregen.io._source import Source, quoted
 from jregen.io._table import MEND, Column, Rows, Table, at, first_row, titles
 
-# The least and the most that a column may hold, and what to say otherwise.
+# The most that a column may hold, and what to say otherwise.
 _RULES = {
     "weights": (
-        0,
         1,
         "is outside [0, 1]. Weights are chances of regeneration. Importance weights go in "
         "--durations and repeats in --counts; to average the column, pass --weights none.",
     ),
-    "durations": (0, np.inf, "is negative. Durations are lengths of time."),
-    "counts": (0, np.inf, "is not a number of repeats. Other weights go in --durations."),
-    "divergent": (0, 1, "is not 0 or 1, as the mark of a divergence is."),
-    "log_weights": (-np.inf, np.inf, ""),
+    "durations": (np.inf, "is negative. Durations are lengths of time."),
+    "counts": (np.inf, "is not a number of repeats. Other weights go in --durations."),
+    "divergent": (1, "is not 0 or 1, as the mark of a divergence is."),
 }
 
 
@@ -55,14 +53,17 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
         parts["durations"] = _holding_times(table, roles["times"], kept)
         groups, kept = ([rows[:-1] for rows in chains] for chains in (groups, kept))
     for role in (role for role in _RULES if role in roles):
-        column, (least, most, rule) = roles[role], _RULES[role]
+        column, (most, rule) = roles[role], _RULES[role]
+        table.finite(column, kept, MEND)
         numbers = table.numbers[column]
-        if (row := first_row(~(numbers < np.inf), kept)) is not None:
-            raise table.not_a_number(column, row, MEND)
-        wrong = (numbers < least) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
+        wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
         if (row := first_row(wrong, kept)) is not None:
             raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
         parts[role] = numbers > 0 if role == "divergent" else numbers
+    if "log_weights" in roles:  # in which −inf is a weight of 0
+        parts["log_weights"] = table.numbers[roles["log_weights"]]
+        if (row := first_row(~(parts["log_weights"] < np.inf), kept)) is not None:
+            raise table.not_a_number(roles["log_weights"], row, MEND)
     labels: list[str] = []
     for role in roles.keys() & {"atoms", "states"}:
         parts[role], labels = table.labels(roles[role], keep_na=request.keep_na)
@@ -121,9 +122,9 @@ def _wrapped(
     table: Table, columns: list[Column], values: np.ndarray, chains: list[Rows]
 ) -> list[str]:
     """The angles that have draws more than half a period from their circular mean."""
-    names = []
+    names, averaged = [], [column.name for column in columns]
     for name, low, high in table.program.periodic:
-        if name not in (averaged := [column.name for column in columns]):
+        if name not in averaged:
             continue
         angles = np.concatenate([values[at(rows), averaged.index(name)] for rows in chains])
         period = high - low

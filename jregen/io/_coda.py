@@ -58,7 +58,8 @@ def read_table(source: Source, index: Index, values: tuple[str, ...]) -> Table:
     stacked.load(stacked.columns)
     steps, draws = stacked.numbers.values()
     stacked.finite(stacked.columns[0], [range(stacked.rows)], MEND)
-    stacked.refuse_mistyped(stacked.columns[1:], ~np.isfinite(draws)[:, None])
+    if (wrong := ~np.isfinite(draws)).any():
+        stacked.refuse_mistyped(stacked.columns[1:], wrong[:, None])
     if (last := max(rows.stop for rows in index.values())) != len(draws):
         raise source.error(f"its CODA index lists {last:,} rows, but it has {len(draws):,}.")
     asked = {part.casefold() for text in values for part in (text, *text.split(","))}

@@ -23,7 +23,8 @@ _CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
 _COLUMNS_FOR_TURNS = 20
 _FEWEST_ROUNDS = 50
-_BATCHES, _LASTING = 5, 4  # A pattern's variance, over that of its change from batch to batch.
+_BATCHES = 5
+_LASTING = 4  # a pattern's variance, over that of its change from batch to batch
 _TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / rounds
 
 
@@ -33,7 +34,7 @@ def is_named(column: Column, pattern: str) -> bool:
 
 def counts_by_ones(table: Table, column: Column) -> bool:
     """Whether its first rows do."""
-    opening = table.first.numbers(column.index)[:10]
+    opening = table.first.numbers(column.index, 10)
     return len(opening) == 10 and bool((np.diff(opening) == 1).all())
 
 

@@ -11,11 +11,10 @@ from jaxtyping import Int
 from jregen.io import _cells
 from jregen.io._cells import Cells, cell_text
 from jregen.io._header import Layout, find_layout
+from jregen.io._limits import WIDEST_SHORT_TABLE
 from jregen.io._source import Line, Source, listed, quoted
 from jregen.io._table import Piece, Program, Table
-from jregen.io._text import Text, read_text
-
-_WIDEST_SHORT_TABLE = 16
+from jregen.io._text import Text, last_line, read_text
 
 
 def table_from_text(source: Source, program: Program) -> Table:
@@ -29,12 +28,12 @@ def table_from_text(source: Source, program: Program) -> Table:
     first = _after_warmup(text, layout, program)
     last = Line(0, "")
     for start, piece in source.pieces(text.span):
-        last = Line(start + piece.count("\n") - 1, piece[piece.rfind("\n", 0, -1) + 1 : -1])
+        last = Line(start + piece.count("\n") - 1, last_line(piece))
     is_open = source.lacks_line_end and last.number + 1 < text.span.stop
     if is_open and text.is_cut_short(last, first, layout.width):
         source.note(f"left out line {last.number}, which was cut short while it was written.")
         text = dataclasses.replace(text, span=range(text.span.start, last.number))
-    if layout.names is None and layout.width > max(last.number, _WIDEST_SHORT_TABLE):
+    if layout.names is None and layout.width > max(last.number, WIDEST_SHORT_TABLE):
         source.note("it has more columns than rows, but each row is read as a draw, not a chain.")
     empty: set[int] = set()
 
@@ -49,8 +48,8 @@ def table_from_text(source: Source, program: Program) -> Table:
 
     table = Table(source, names, pieces, last.number + 1 - first, program)
     cells: Any = table.first.cells
-    filled = cells.columns_with(r"\S")
-    empty |= {x.index for x in table.columns if not x.name and x.index not in filled}
+    if nameless := {column.index for column in table.columns if not column.name}:
+        empty |= nameless - cells.columns_with(r"\S")
     table.columns = [column for column in table.columns if column.index not in empty]
     if not table.columns:
         raise source.error("the file has no data.")

@@ -59,8 +59,8 @@ def _from_pandas(frame: Any) -> Any:
     """Arrow refuses mixed objects, sparse columns, long doubles and the other byte order."""
     odd = frame.dtypes.astype(str).str.match("object|Sparse|float128|[<>]")
     frame = frame.copy(deep=False)
-    for name in frame.select_dtypes("complex").columns[:1]:
-        raise ValueError(f"{name} must be real numbers, but has type {frame[name].dtype}.")
+    if len(unreal := frame.select_dtypes("complex").dtypes):
+        raise ValueError(f"{unreal.index[0]} must be real numbers, but has type {unreal.iloc[0]}.")
     for name in frame.columns[odd]:
         try:
             frame[name] = np.asarray(frame[name], np.float64)

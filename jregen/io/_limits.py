@@ -5,6 +5,8 @@ from pathlib import Path
 
 MOST_COLUMNS = 1_000_000
 MOST_STATES = 1000
+# A table with more columns than this, and than rows, looks like chains by draws.
+WIDEST_SHORT_TABLE = 16
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -72,7 +72,8 @@ def named_columns(keys: list[str], program: str, is_frame: bool) -> dict[str, li
     if program:
         rows = [row for row in PROGRAMS if row.program == program]
     else:
-        rows = [row for row in PROGRAMS if row.marks is not None and {*row.marks} <= {*keys}]
+        present = set(keys)
+        rows = [row for row in PROGRAMS if row.marks is not None and present.issuperset(row.marks)]
     rows = [row._replace(own="") if is_frame and not row.marks else row for row in rows]
     places = {}
     for kind in Names._fields[2:]:

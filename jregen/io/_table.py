@@ -66,9 +66,9 @@ class Piece(NamedTuple):
     lines: Int[np.ndarray, " rows"] | None = None
     decimal: str | None = None
 
-    def numbers(self, index: int) -> Float[np.ndarray, " rows"]:
-        """A column's cells as float64, with NaN where one is no number."""
-        if isinstance(cells := self.cells[index], np.ndarray):
+    def numbers(self, index: int, rows: int | None = None) -> Float[np.ndarray, " rows"]:
+        """A column's first cells as float64, with NaN where one is no number."""
+        if isinstance(cells := self.cells[index][:rows], np.ndarray):
             return cells.astype(np.float64, copy=False)
         return _cells.parse(cells, self.decimal or ".")
 
@@ -223,7 +223,8 @@ class Table:
                 rows, places = rows[is_text], places[is_text]
                 found = zip(rows.tolist(), indices[places], strict=True)
                 cells = _cells.strings(cell_text(piece.cells[i], row) for row, i in found)
-            for cell in np.flatnonzero(~_cells.matches(cells, _cells.MISSING.pattern))[:1]:
+            if (mistyped := ~_cells.matches(cells, _cells.MISSING.pattern)).any():
+                cell = mistyped.argmax()
                 raise self.not_a_number(columns[places[cell]], start + int(rows[cell]), MEND)
             start += piece.rows
 

@@ -72,9 +72,8 @@ class Text:
             if len(line.text) > MOST_COLUMNS:
                 check_width(1 + len(re.findall(r"[\d.][\s,;|]+[-+\d.]", line.text)), self.source)
             lines.append(line)
-            if (size := size + len(line.text)) > _SAMPLE_LETTERS and len(
-                lines
-            ) >= _FEWEST_SAMPLE_LINES:
+            size += len(line.text)
+            if size > _SAMPLE_LETTERS and len(lines) >= _FEWEST_SAMPLE_LINES:
                 break
         return lines
 
@@ -128,7 +127,7 @@ class Text:
 
     def _parsed(self, text: str, lines: Int[np.ndarray, " rows"], width: int) -> Cells:
         # Arrow would close a quote that is left open at the very end.
-        if '"' in (last := text[text.rfind("\n", 0, -1) + 1 : -1]):
+        if '"' in (last := last_line(text)):
             self.row(Line(int(lines[-1]), last))
         read = _by_column if width <= _MOST_ARROW_COLUMNS else _by_cell
         with contextlib.suppress(pa.ArrowInvalid):
@@ -186,6 +185,10 @@ class Text:
         )
 
 
+def last_line(piece: str) -> str:
+    return piece[piece.rfind("\n", 0, -1) + 1 : -1]
+
+
 def check_width(width: int, source: Source) -> None:
     if width > MOST_COLUMNS:
         raise source.error(
@@ -232,7 +235,7 @@ def _by_column(data: bytes, delimiter: str, width: int) -> Any:
 
 
 def _by_cell(data: bytes, delimiter: str, width: int) -> Any:
-    """The same, read as one column with a mark after each row: 100 times faster for 100,000."""
+    """The same, as one column with a mark after each row. Arrow takes 0.8 s to set up 100,000."""
     marked = data.replace(b"\n", f"\n{_ROW_END}\n".encode()).replace(delimiter.encode(), b"\n")
     cells = _by_column(marked, delimiter, 1)
     if b'"' in data:

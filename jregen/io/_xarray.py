@@ -20,6 +20,11 @@ def is_xarray(data: Any) -> bool:
     return hasattr(type(data), "dims") or type(data).__name__ == "InferenceData"
 
 
+def axes_of(data: Any) -> set[str]:
+    """Its dimensions, with any that are stacked. InferenceData itself has none."""
+    return {*getattr(data, "dims", ()), *getattr(data, "indexes", ())}
+
+
 def read_posterior(data: Any, source: Source, request: Request) -> tuple[Arrays, Axes]:
     """Each variable as (chain, draw, ...), and any divergences. `data` may map names to groups."""
     posterior, groups = data, []
@@ -33,7 +38,7 @@ def read_posterior(data: Any, source: Source, request: Request) -> tuple[Arrays,
         raise source.error(
             "it has no posterior with the dimension 'draw'. Pass the group you mean."
         )
-    if left := [name for name, x in every.items() if not _has_draws(x)] + groups:
+    if left := [name for name in every if name not in found] + groups:
         source.note(f"read the posterior's draws and any divergences, and not {listed(left)}.")
     wanted = {*request.narrowed(found), *_divergent(found)}
     variables = {name: _by_chain(every[name]) for name in found if name in wanted}
@@ -46,7 +51,7 @@ def read_posterior(data: Any, source: Source, request: Request) -> tuple[Arrays,
 
 
 def _has_draws(array: Any) -> bool:
-    return hasattr(type(array), "dtype") and array.size and "draw" in {*array.dims, *array.indexes}
+    return hasattr(type(array), "dtype") and array.size and "draw" in axes_of(array)
 
 
 def _divergent(names: list[str]) -> list[str]:
