@@ -1,5 +1,6 @@
 """Tracing a model to learn what it is, and to refuse one that is not what it seems."""
 
+import collections
 import contextlib
 import functools
 import pickle
@@ -57,7 +58,7 @@ class Description(NamedTuple):
 
 
 _described: dict[tuple[int, np.dtype], Description] = {}
-_repeatable: set[str] = set()  # the digests of models that were found to be so
+_repeatable = collections.deque[tuple](maxlen=64)  # the last models that were found to be so
 
 
 def describe(chain: AbstractChain, observe: Observe) -> Description:
@@ -100,9 +101,11 @@ def _trace(shapes: tuple, static: tuple, precision: np.dtype) -> Description:
     jaxpr, state, dtypes, row, variables = _computation(shapes, static)
     text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr))
     digest, waits = computation_digest(text, jaxpr), NEEDS_A_THREAD.search(text)
-    if digest not in _repeatable and not _is_built_in(static):
+    # The digest alone will not do: a step that flips a coin may trace just as a sound one did.
+    model = digest, static, _global_generators()
+    if model not in _repeatable and not _is_built_in(static):
         _require_repeatable(shapes, static, state)
-        _repeatable.add(digest)
+        _repeatable.append(model)
     return Description(digest, dtypes, row, variables, bool(waits), is_traced(jaxpr.consts))
 
 

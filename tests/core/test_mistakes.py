@@ -1,6 +1,7 @@
 """A model that is not what it seems is refused, with its likely mistake."""
 
 import functools
+import itertools
 import math
 import random
 
@@ -60,6 +61,32 @@ FROZEN = {
 def test_a_draw_from_outside_jax_is_refused(name):
     with pytest.raises(ValueError, match=r"np\.random.*frozen"):
         jregen.simulate(FROZEN[name](), key=KEY, steps=100)
+
+
+FLIPS = False
+
+
+def flipping(x, key):
+    return step(-x if FLIPS and random.random() < 0.5 else x, key)
+
+
+def with_own_coin():
+    """Its first traces are those of the sound model, and the later ones are not."""
+    flips = itertools.chain([False] * 3, itertools.repeat(True))
+    return Chain(init, lambda x, key: step(-x if next(flips) else x, key))
+
+
+@pytest.mark.parametrize(
+    "faulty", [FROZEN["a branch"], lambda: Chain(init, flipping), with_own_coin]
+)
+def test_a_sound_model_does_not_vouch_for_one_that_traces_alike(faulty, monkeypatch):
+    """With a fair coin, a quarter of the first traces are that of the sound model."""
+    jregen.sample(Chain(init, flipping), key=KEY, steps=10)
+    monkeypatch.setitem(globals(), "FLIPS", True)
+    random.seed(0)
+    for _ in range(30):
+        with pytest.raises(ValueError, match="frozen"):
+            jregen.sample(faulty(), key=KEY, steps=10)
 
 
 @pytest.mark.parametrize(
