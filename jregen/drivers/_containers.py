@@ -86,7 +86,8 @@ def _as_item(item: Any) -> Any:
 
 
 def _from_reading(read: Chains) -> Found:
-    parts = [getattr(read, name) or [None] * len(read.values) for name in Chain._fields[:5]]
+    roles: list[Any] = [read.values, read.weights, read.atoms, read.durations, read.divergent]
+    parts = [role or [None] * len(read.values) for role in roles]
     chains = [Chain(*own) for own in zip(*parts, strict=True)]
     variables = tuple((name, ()) for name in read.names)
     return Found(chains, variables, read.labels, read._skipped, read._wrapped, read._log_unit)
@@ -207,8 +208,10 @@ def _with_roles(found: Found, request: Request, notes: list[str]) -> Found:
         return found
     variables = found.variables or (("x", np.shape(found.chains[0].values)[1:]),)
     names = column_names(variables)
-    by_label = dict(zip(column_names(variables, labelled=True), names, strict=True))
-    request = dataclasses.replace(request, values=tuple(by_label.get(x, x) for x in request.values))
+    if request.values:
+        by_label = dict(zip(column_names(variables, labelled=True), names, strict=True))
+        values = tuple(by_label.get(name, name) for name in request.values)
+        request = dataclasses.replace(request, values=values)
     with in_keywords("the draws", notes) as source:
         places = places_of(names, source, request)
     kept = places.pop("values")

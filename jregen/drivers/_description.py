@@ -101,11 +101,12 @@ def _trace(shapes: tuple, static: tuple, precision: np.dtype) -> Description:
     jaxpr, state, dtypes, row, variables = _computation(shapes, static)
     text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr))
     digest, waits = computation_digest(text, jaxpr), NEEDS_A_THREAD.search(text)
-    # The digest alone will not do: a step that flips a coin may trace just as a sound one did.
-    model = digest, static, _global_generators()
-    if model not in _repeatable and not _is_built_in(static):
-        _require_repeatable(shapes, static, state)
-        _repeatable.append(model)
+    if not _is_built_in(static):
+        # The digest alone will not do: a step that flips a coin may trace just as a sound one did.
+        model = digest, static, _global_generators()
+        if model not in _repeatable:
+            _require_repeatable(shapes, static, state)
+            _repeatable.append(model)
     return Description(digest, dtypes, row, variables, bool(waits), is_traced(jaxpr.consts))
 
 

@@ -105,6 +105,7 @@ def summary(
     given = found.chains if is_named or weights is None else _with_weights(found.chains, weights)
     if len(given) > 1 and not is_traced(given):
         given = [_without_padding(chain, notes) for chain in given]
+    notes = list(dict.fromkeys(notes))
     first = draws[0] if isinstance(draws, list) and draws else draws
     traits = first._traits if isinstance(first, Path) else Traits(None)
     methods = suited(methods, traits, weighted=True)
@@ -114,7 +115,7 @@ def summary(
     pooled = pool_chains(methods, stored, key, warm_up, found.variables, burn_in)
     ranked = rank_draws([chain.path for chain in stored])
     pooled = [_named(with_ranks(x, ranked, len(stored), most), found, notes) for x in pooled]
-    for note in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
+    for note in (note for note in notes if isinstance(note, Doubt)):
         warn(note)
     for result in pooled:
         warn_if_unreliable(result)
@@ -136,7 +137,7 @@ def _named(result: Estimate, found: Found, notes: list[str]) -> Estimate:
     if found.wrapped:
         wraps = np.array([name in found.wrapped for name in column_names(found.variables or ())])
         result = result._flagged(flag(Status.WRAPPED_ANGLE, wraps))
-    result = dataclasses.replace(result, notes=tuple(dict.fromkeys(map(str, notes))))
+    result = dataclasses.replace(result, notes=tuple(map(str, notes)))
     return on_device(result, found.variables)
 
 

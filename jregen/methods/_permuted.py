@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import ArrayLike, Int
 
 from jregen._checks import require
@@ -13,7 +12,7 @@ from jregen._xla import namespace
 from jregen.methods._method import Block
 from jregen.methods._pieces import AbstractTwoAtoms, Memory, Pieces, Totals, only
 from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
-from jregen.methods._sums import Form, PerLane, Sum, mean_offset, pair, transform
+from jregen.methods._sums import Form, PerLane, Sum, mean_offset, pair, share, transform
 from jregen.results._per_cycle import CycleMean, cycle_mean
 
 
@@ -100,7 +99,7 @@ class Permuted(AbstractSquares):
 
     def _draw_sums(self, block: Block) -> Form:
         x, d = block.z.x, block.z.d
-        return Form(x * (x / jnp.where(d > 0, d, 1)), x, d, power=1)
+        return Form(x * share(x, d), x, d, power=1)
 
     def finish(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> Any:
         xp, form = namespace(totals), permuted_squares(memory, totals)
