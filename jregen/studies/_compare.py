@@ -1,23 +1,22 @@
 """A race between estimators of σ² on the same paths."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import require, whole_number
+from jregen._checks import whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._stepping import suited
-from jregen.methods._method import AbstractMethod
 from jregen.results._estimate import Estimate
+from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
 from jregen.studies._experiment import Experiment, grid
-from jregen.studies._functions import Functions
+from jregen.studies._functions import Answers, Functions, warn_of_failures
 from jregen.studies._replications import (
     mean_and_error,
     root_mean_square,
@@ -28,6 +27,7 @@ from jregen.studies._replications import (
 from jregen.studies._study import Study, from_rows
 from jregen.studies._truth import Measures, Truth, find_truth, known
 
+_INTERVAL, _NORMAL_95 = "mean ± 1.96 sqrt(V / time)", 1.96
 _BATCH = 4096
 """Replications that share a key, and whose running sums are held at once."""
 
@@ -36,7 +36,9 @@ class Outcomes(NamedTuple):
     """All that is kept of one method at one length."""
 
     tavc: Float[np.ndarray, " replications"]
-    low: Float[np.ndarray, " replications"]
+    mean: Float[np.ndarray, " replications"]
+    time: Float[np.ndarray, " replications"]
+    low: Float[np.ndarray, " replications"]  # of its own interval; a function has none
     high: Float[np.ndarray, " replications"]
     flagged: Bool[np.ndarray, " replications"]
     spectral: Bool[np.ndarray, " replications"]
@@ -45,7 +47,7 @@ class Outcomes(NamedTuple):
 
 def compare(
     model: AbstractChain,
-    methods: Mapping[str, AbstractMethod | Callable[[Any, Any], Any]],
+    methods: Entrants,
     *,
     key: PRNGKeyArray,
     steps: int | Sequence[int],
@@ -67,8 +69,9 @@ def compare(
     Args:
         model: The chain. Its observable must be one number.
         methods: By label, methods of jregen or JAX functions `(values, weights) -> σ²` of one path.
-            A function gets the weights of atom 0, or `None` if the model has none, and its interval
-            is the path's mean ± 1.96 sqrt(σ² / steps).
+            A function gets the weights of atom 0, or `None` if the model has none. One that names
+            `atoms` gets those, and every atom's weights. One that names `durations` gets those,
+            as it must in continuous time, where σ² is per unit of time.
         key: The source of all randomness.
         steps: The lengths of the paths.
         replications: The number of independent paths.
@@ -83,16 +86,17 @@ def compare(
         trust_checkpoint: As in `simulate`.
 
     Returns:
-        A row for each `steps` and `method`, with the `bias`, `rmse` and `variance` of V/σ², the
-        `coverage` of the 95% interval, and for each label `ratio[label]` and `ratio_error[label]`,
-        this method's variance over that one's. `flagged` is the share of runs that are not
-        reliable, `spectral` the share that used `Spectral`, and `rate` the regenerations per draw.
-        An estimate of NaN counts as 0.
+        A row for each `steps` and `method`, with the `bias`, `rmse` and `variance` of V/σ², and for
+        each label `ratio[label]` and `ratio_error[label]`, this method's variance over that one's.
+        `coverage` is that of one 95% interval for all, mean ± 1.96 sqrt(V / time), and
+        `own_coverage` that of a method's own `interval()`, which allows for skew and for few
+        cycles. `flagged` is the share of runs that are not reliable, `spectral` the share that used
+        `Spectral`, and `rate` the regenerations per draw. An estimate of NaN counts as 0.
     """
     whole = grid("steps", steps, "a whole number of at least 2", lambda x: x >= 2 and x % 1 == 0)
     lengths = [step_count("steps", n, least=2) for n in whole]
     count = whole_number("replications", replications, least=2)
-    ours, plain = _sorted_out(methods)
+    ours, plain = sorted_out(methods)
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
     experiment = Experiment(model, observe, key, burn_in, *saving)
     suited(tuple(ours.values()), model.traits(), weighted=experiment.draw.weights is not None)
@@ -118,73 +122,64 @@ def compare(
                 advance(n * chains)
             if functions is not None:
                 file = experiment.file(f"compare-functions-batch{batch}")
-                found = functions.run(own_key, chains, file, advance).transpose(1, 2, 0)
-                for n, (means, *estimates) in zip(lengths, found, strict=True):
-                    for label, estimate in zip(plain, estimates, strict=True):
-                        parts[n, label].append(_of_function(means, estimate, n))
+                for n, answers in functions.run(model, own_key, chains, file, advance).items():
+                    for label in plain:
+                        parts[n, label].append(_of_function(answers, label))
         truth = find_truth(experiment, mean, tavc, max(lengths), count)
 
     joined = {x: Outcomes(*map(np.concatenate, zip(*y, strict=True))) for x, y in parts.items()}
     for label in plain:
-        if failed := sum(int(np.isnan(joined[n, label].tavc).sum()) for n in lengths):
-            message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
-            warnings.warn(message, stacklevel=2)
+        warn_of_failures(label, [joined[n, label].tavc for n in lengths])
     rows = [
         {"method": label, "steps": n, **_scores(own, {x: joined[n, x] for x in methods}, truth)}
         for (n, label), own in joined.items()
     ]
     sizes = {"methods": list(methods), "steps": lengths, "replications": count}
     settings = {"study": "compare", "model": type(model).__name__, **sizes}
+    settings |= {"estimators": estimators(methods), "interval": _INTERVAL}
     return from_rows(rows, settings | truth._asdict() | experiment.settings())
 
 
-def _sorted_out(methods: Any) -> tuple[dict[str, AbstractMethod], dict[str, Callable]]:
-    """jregen's own methods, and the plain functions."""
-    require(
-        isinstance(methods, Mapping) and len(methods) > 0,
-        'methods must be a dictionary, such as {"theirs": jregen.Derandomized(), "mine": mine}.',
-    )
-    for label, method in methods.items():
-        require(isinstance(label, str), f"A method's label must be text, but one is {label!r}.")
-        require(
-            isinstance(method, AbstractMethod)
-            or (callable(method) and not isinstance(method, type)),
-            f"The method {label!r} must be one such as jregen.Derandomized(), with brackets, or "
-            f"a function of (values, weights), but is {method!r}.",
-        )
-    ours = {label: x for label, x in methods.items() if isinstance(x, AbstractMethod)}
-    return ours, {label: x for label, x in methods.items() if label not in ours}
-
-
-def _of_method(result: Any) -> Outcomes:
-    require(isinstance(result, Estimate), "Only methods that estimate σ² can be compared.")
-    numbers = result.tavc, *result.interval(), result.rate
-    tavc, low, high, rate = (np.ravel(x).astype(np.float64) for x in numbers)
+def _of_method(result: Estimate) -> Outcomes:
+    require_tavc(result)
+    numbers = result.tavc, result.mean, result.time, *result.interval(), result.rate
+    tavc, mean, time, low, high, rate = (np.ravel(x).astype(np.float64) for x in numbers)
     spectral = np.ravel(result.method) == "spectral"
-    return Outcomes(tavc, low, high, ~np.ravel(result.reliable), spectral, rate)
+    return Outcomes(tavc, mean, time, low, high, ~np.ravel(result.reliable), spectral, rate)
 
 
-def _of_function(mean: Float[np.ndarray, " r"], tavc: Float[np.ndarray, " r"], n: int) -> Outcomes:
-    require(np.isfinite(mean).all(), "The model's values are not all finite. See jregen.sample.")
-    reach = 1.96 * np.sqrt(np.fmax(tavc, 0) / n)
-    flagged = ~np.isfinite(tavc) | (tavc < 0)
+def _of_function(answers: Answers, label: str) -> Outcomes:
+    tavc, unknown = answers.tavc[label], np.full_like(answers.mean, np.nan)
     return Outcomes(
-        tavc, mean - reach, mean + reach, flagged, np.zeros_like(flagged), mean * np.nan
+        tavc=tavc,
+        mean=answers.mean,
+        time=answers.time,
+        low=unknown,
+        high=unknown,
+        flagged=~np.isfinite(tavc) | (tavc < 0),
+        spectral=np.zeros(len(tavc), bool),
+        rate=unknown,
     )
 
 
-def _scores(own: Outcomes, rivals: Mapping[str, Outcomes], truth: Truth) -> dict[str, float]:
+def _scores(own: Outcomes, rivals: dict[str, Outcomes], truth: Truth) -> dict[str, float]:
     def estimates(outcomes: Outcomes) -> Float[np.ndarray, " replications"]:
         return np.where(np.isnan(outcomes.tavc), 0, outcomes.tavc)
 
     def measure(mean: float, tavc: float) -> Measures:
         relative = estimates(own) / tavc - 1
+        reach = _NORMAL_95 * np.sqrt(np.maximum(estimates(own), 0) / own.time)
         return {
             "bias": mean_and_error(relative),
             "rmse": root_mean_square(relative),
-            "coverage": mean_and_error((own.low <= mean) & (mean <= own.high)),
+            "coverage": mean_and_error(abs(own.mean - mean) <= reach),
             "variance": variance_and_error(relative),
         }
+
+    def measure_own_interval(mean: float, tavc: float) -> Measures:
+        if np.isnan(own.low).all():
+            return {"own_coverage": (np.nan, np.nan)}
+        return {"own_coverage": mean_and_error((own.low <= mean) & (mean <= own.high))}
 
     with np.errstate(invalid="ignore"):  # An infinite estimate has no variance.
         row = with_errors(**truth.carry(measure))
@@ -192,4 +187,4 @@ def _scores(own: Outcomes, rivals: Mapping[str, Outcomes], truth: Truth) -> dict
         for label, rival in rivals.items():
             ratio = variance_ratio_and_error(estimates(own), estimates(rival))
             row[f"ratio[{label}]"], row[f"ratio_error[{label}]"] = ratio
-    return row
+    return row | with_errors(**truth.carry(measure_own_interval))

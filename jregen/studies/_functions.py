@@ -1,31 +1,45 @@
 """Estimators that are plain functions of a stored path, run on groups of paths on every device.
 
 Their checkpoint is a NumPy .npz with no pickle. `jregen_functions_format` is 1, and `numbers` has,
-for each finished replication and each length, the path's mean and then each function's estimate.
+for each finished replication and each length, the path's mean, then each function's estimate, and
+last, in continuous time, the sum of the durations.
 """
 
+import functools
+import inspect
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jregen._chain import AbstractChain
 from jregen._checks import require
 from jregen._files import replacing
 from jregen._xla import map_groups, optimised
 from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, all_but_one_per_process, uncommitted
 from jregen.drivers._sample import sample
+from jregen.methods._method import Draws
 from jregen.studies._experiment import Experiment
 
 FORMAT = 1
 _DRAWS_IN_A_GROUP, _MOST_LANES = 2**20, 64
 
-Numbers = Float[np.ndarray, "replication length mean_and_function"]
+Numbers = Float[np.ndarray, "replication length number"]
+
+
+class Answers(NamedTuple):
+    """What the functions made of the paths at one length."""
+
+    mean: Float[np.ndarray, " replication"]
+    time: Float[np.ndarray, " replication"]
+    tavc: dict[str, Float[np.ndarray, " replication"]]
 
 
 class Functions:
@@ -34,50 +48,57 @@ class Functions:
     def __init__(
         self, experiment: Experiment, functions: Mapping[str, Callable], lengths: list[int]
     ) -> None:
-        require(
-            experiment.draw.durations is None,
-            "This model runs in continuous time, and a function of (values, weights) would not see "
-            "its durations. Compare jregen's methods on it, or use a model in discrete time.",
-        )
-        programs = [_traced(*one, n, experiment) for one in functions.items() for n in lengths]
+        self._experiment, self._labels, self._lengths = experiment, list(functions), lengths
+        self._is_timed = experiment.draw.durations is not None
+        estimators = {label: _on_a_path(label, x, self._is_timed) for label, x in functions.items()}
+        programs = [_traced(*one, n, experiment) for one in estimators.items() for n in lengths]
         waits = experiment.description.needs_a_thread or any(map(NEEDS_A_THREAD.search, programs))
         crowded = waits and jax.default_backend() == "cpu" and jax.local_device_count() > 1
         self._devices = tuple(all_but_one_per_process() if crowded else jax.devices())
-        self._experiment, self._longest = experiment, max(lengths)
+        self._longest = max(lengths)
+
+        def numbers(path: Draws) -> list[Array]:
+            estimates = [estimator(path) for estimator in estimators.values()]
+            if path.durations is None or not self._is_timed:
+                return [path.values.mean(), *estimates]
+            mean = jnp.average(path.values, weights=path.durations)
+            return [mean, *estimates, path.durations.sum()]
+
+        def at_each_length(path: Draws) -> Float[Array, "length number"]:
+            return jnp.array([numbers(path.rows(0, n)) for n in lengths], float)
 
         # A kernel of this study's own: the functions may close over something that has changed.
         @optimised
         def kernel(model: Any, key: PRNGKeyArray, chains: Int[Array, "group lane"]) -> Array:
-            def path(chain: Any) -> tuple[Array, Array | None]:
+            def path(chain: Any) -> Draws:
                 length = {"steps": self._longest, "burn_in": experiment.burn_in}
                 own = sample(model, key=key, observe=experiment.observe, chain=chain, **length)
-                weights = None if own.weights is None else jnp.where(own.atoms == 0, own.weights, 0)
-                return own.values.ravel(), weights
-
-            def estimates(whole: tuple[Array, Array | None]) -> Array:
-                every = [lambda values, _: values.mean(), *functions.values()]
-                starts = [[x if x is None else x[:n] for x in whole] for n in lengths]
-                return jnp.array([[one(*start) for one in every] for start in starts], float)
+                return Draws(own.values.ravel(), own.weights, own.atoms, own.durations)
 
             def group(lanes: Int[Array, " lane"]) -> Array:
                 paths = jax.vmap(path)(lanes)
                 # In turn on a CPU, where a function may then take n² of memory.
-                on_cpu = self._devices[0].platform == "cpu"
-                found = jax.lax.map(estimates, paths) if on_cpu else jax.vmap(estimates)(paths)
-                return jnp.moveaxis(found, 0, -1)
+                if self._devices[0].platform == "cpu":
+                    return jnp.moveaxis(jax.lax.map(at_each_length, paths), 0, -1)
+                return jax.vmap(at_each_length, out_axes=-1)(paths)
 
             return map_groups(group, chains, self._devices)
 
         self._kernel = kernel
 
     def run(
-        self, key: PRNGKeyArray, chains: int, file: Path | None, advance: Callable[[int], None]
-    ) -> Numbers:
-        """The numbers of the paths that `simulate` follows. `advance` is told of the draws done."""
+        self,
+        model: AbstractChain,
+        key: PRNGKeyArray,
+        chains: int,
+        file: Path | None,
+        advance: Callable[[int], None] = lambda draws: None,
+    ) -> dict[int, Answers]:
+        """By length, on the paths that `simulate` follows. `advance` is told of the draws done."""
         lanes = max(1, min(_MOST_LANES, _DRAWS_IN_A_GROUP // self._longest))
         size = lanes * len(self._devices)
         layout = Layout(size, lanes, len(self._devices), self._devices)
-        model, key = uncommitted((self._experiment.model, key))
+        model, key = uncommitted((model, key))
 
         def from_chain(first: int) -> Numbers:
             found = self._kernel(model, key, layout.scatter(first + layout.indices()[0]))
@@ -99,20 +120,67 @@ class Functions:
             advance(min(size, chains - done) * self._longest)
         if file is not None and done > saved:
             _save(file, numbers, layout)
-        return numbers[:chains].astype(np.float64)
+        by_length = numbers[:chains].astype(np.float64).transpose(1, 2, 0)
+        return {n: self._answers(n, own) for n, own in zip(self._lengths, by_length, strict=True)}
+
+    def _answers(self, steps: int, numbers: Float[np.ndarray, "number replication"]) -> Answers:
+        mean, *estimates = numbers
+        require(
+            np.isfinite(mean).all(), "The model's values are not all finite. See jregen.sample."
+        )
+        duration = estimates.pop() if self._is_timed else np.full_like(mean, steps)
+        return Answers(mean, duration, dict(zip(self._labels, estimates, strict=True)))
 
 
-def _traced(name: str, function: Callable, steps: int, experiment: Experiment) -> str:
-    """The function's program on a path of this length, if it gives one real number."""
-    draw = experiment.draw
-    path = jax.tree.map(lambda x: jax.ShapeDtypeStruct((steps,), x.dtype), draw[:2])
+def warn_of_failures(label: str, estimates: list[Float[np.ndarray, " replication"]]) -> None:
+    """Tell the caller of a study how often a function gave NaN."""
+    if failed := sum(int(np.isnan(own).sum()) for own in estimates):
+        message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
+        warnings.warn(message, stacklevel=3)
+
+
+def _on_a_path(label: str, function: Callable, is_timed: bool) -> Callable[[Draws], Array]:
+    """The function with the parts of a path that it asks for."""
+    named = _open_keywords(function)
+    require(
+        "durations" in named or not is_timed,
+        f"This model runs in continuous time, and the method {label!r} would not see its "
+        "durations. Write it as a function of (values, weights, durations).",
+    )
+
+    def estimator(path: Draws) -> Array:
+        weights = path.weights
+        if weights is not None and "atoms" not in named:
+            weights = jnp.where(path.atoms == 0, weights, 0)
+        further = {name: getattr(path, name) for name in ("atoms", "durations") if name in named}
+        return function(path.values, weights, **further)
+
+    return estimator
+
+
+def _open_keywords(function: Callable) -> set[str]:
+    """The names that it takes after the values and the weights, unless `partial` has bound them."""
     try:
-        program, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*path)
+        signature = inspect.signature(function)
+        taken = signature.bind_partial(None, None).arguments
+    except (TypeError, ValueError):  # Tracing it will say what is wrong, if anything is.
+        return set()
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    return signature.parameters.keys() - taken.keys() - bound.keys()
+
+
+def _traced(name: str, estimator: Callable, steps: int, experiment: Experiment) -> str:
+    """The estimator's program on a path of this length, if it gives one real number."""
+    reals = jax.ShapeDtypeStruct((steps,), experiment.draw.values.dtype)
+    weights = None if experiment.draw.weights is None else reals
+    path = Draws(reals, weights, jax.ShapeDtypeStruct((steps,), np.int32), reals)  # type: ignore[arg-type]
+    try:
+        program, result = jax.make_jaxpr(estimator, return_shape=True)(path)
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise ValueError(
             f"The method {name!r} must be a JAX function of (values, weights), but on a path of "
-            f"{steps:,} draws{' with weights of None' * (path[1] is None)} it raised {cause}"
+            f"{steps:,} draws{' with weights of None' * (weights is None)} it raised {cause}"
         ) from error
     is_array = isinstance(result, jax.ShapeDtypeStruct)
     require(

@@ -1,9 +1,10 @@
 """Section 5 of Henderson and Glynn (1997) on any model."""
 
+import dataclasses
 import functools
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.stats
@@ -14,10 +15,14 @@ from jregen._chain import AbstractChain
 from jregen._checks import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
-from jregen.methods import Derandomized, Rerandomized, Standard
+from jregen.drivers._stepping import suited
+from jregen.methods import Auto, Derandomized, Rerandomized, Spectral, Standard
+from jregen.methods._method import AbstractMethod
 from jregen.models import Thinned
 from jregen.results._estimate import Estimate
+from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
 from jregen.studies._experiment import Experiment, grid
+from jregen.studies._functions import Answers, Functions, warn_of_failures
 from jregen.studies._replications import (
     mean_and_error,
     variance_and_error,
@@ -27,8 +32,19 @@ from jregen.studies._replications import (
 from jregen.studies._splitting_figures import LEVELS
 from jregen.studies._study import Study, from_rows
 from jregen.studies._truth import Measures, Truth, find_truth, known
+from jregen.theory._variants import Centring
 
 _PILOT_CHAINS, _PILOT_DRAWS, _RATE_ERROR = 1024, (2**20, 2**24, 2**28), 0.005
+_DEFAULT_P = (0, 0.5, 1)
+
+Replications = Float[np.ndarray, " replications"]
+
+
+class Estimates(NamedTuple):
+    """One entrant's V on each path."""
+
+    own: Replications  # centred at the path's own mean
+    centred: Callable[[float], Replications]  # as the study centres it, given the true mean
 
 
 def small_splitting(
@@ -37,8 +53,9 @@ def small_splitting(
     key: PRNGKeyArray,
     epsilon: float | Sequence[float],
     t: float | Sequence[float] = 6,
-    p: float | Sequence[float] = (0, 0.5, 1),
+    p: float | Sequence[float] = _DEFAULT_P,
     replications: int,
+    methods: Entrants | None = None,
     mean: float | None = None,
     tavc: float | None = None,
     rate: float | None = None,
@@ -60,6 +77,8 @@ def small_splitting(
         epsilon: The thinnings, each in (0, 1].
         t: The expected regenerations. A list measures the gain against t.
         p: The estimators, from 0 (derandomized) to 1 (standard). All see the same paths.
+        methods: Methods and functions by label, as in `compare`. They take the place of the default
+            `p`, and come before one that is given.
         rate: The rate r. By default a pilot run measures it.
         name: The model's label; by default its class. It also names the runs, and so their keys.
         limit_samples: Draws from each limit law. With 0, quantiles and distances are left out.
@@ -70,6 +89,11 @@ def small_splitting(
         `limit_ratio`, each `quantile[level]` beside `limit_quantile[level]`, and the
         Kolmogorov–Smirnov `distance` to the limit law, which chance keeps below `noise_95` in 95%
         of studies. `own_mean` and `own_variance` are those of V centred at the path's own mean.
+
+        With `methods` the rows have a `method` too, and `ratio` is to the first. One with no `p`
+        has no known limit, so those columns are NaN. A function, `Spectral` and `Auto` cannot be
+        told the true mean. Beside any of them every entrant, and every limit, is centred at the
+        path's own, and `settings["centring"]` is "estimated".
     """
     epsilons = grid("epsilon", epsilon, "above 0 and at most 1", lambda x: 0 < x <= 1)[::-1]
     ts = grid("t", t, "finite and above 0", lambda x: x > 0)
@@ -81,36 +105,126 @@ def small_splitting(
     experiment = Experiment(model, observe, key, burn_in, *saving)
     require(experiment.draw.weights is not None, "This study needs a step that reports a weight.")
     mean, tavc = known(experiment, mean, tavc)
-    methods = [_method(x, model.traits().lag) for x in ps]
-    name = type(model).__name__ if name is None else str(name)
-
-    def run(label: str, thinning: float, **length: Any) -> list[Estimate]:
-        label = f"{name}-{label}-p{'_'.join(map(str, ps))}"
-        return experiment.simulate(label, methods, model=Thinned(model, thinning), **length)
+    name, lag = type(model).__name__ if name is None else str(name), model.traits().lag
+    by_p = {f"p = {x!r}": _method(x, lag) for x in ps}
+    entrants = by_p if methods is None else _joined(methods, {} if p is _DEFAULT_P else by_p)
+    ours, plain = sorted_out(entrants)
+    suited(tuple(ours.values()), model.traits(), weighted=True)
+    if plain:  # The lengths may wait for a pilot, and a faulty function should not.
+        Functions(experiment, plain, [_length(ts[-1], epsilons[-1], rate or 1)])
+    ending = f"p{'_'.join(map(str, ps))}" if methods is None else "methods"
+    runs = _Runs(experiment, f"{name}-", f"-{ending}", ours, plain, chains)
 
     @functools.cache
-    def limit_law(t: float, p: float) -> Float[np.ndarray, " samples"]:
+    def limit_law(t: float, p: float) -> Float[np.ndarray, " samples"] | None:
+        if np.isnan(p):
+            return None
         own = experiment.named_key(f"limit-p{p}")
-        return np.asarray(theory.sample_limit(t, p, key=own, samples=samples))
+        draws = theory.sample_limit(t, p, key=own, samples=samples, centring=runs.centring)
+        return np.asarray(draws)
 
-    rows = []
+    def limit(t: float, p: float) -> float:
+        if np.isnan(p):
+            return np.nan
+        return float(theory.limit_moments(t, p, centring=runs.centring).variance)
+
+    rows, first = [], next(iter(entrants))
+    p_of = {label: _p_of(method) for label, method in entrants.items()}
     with progress_bar(progress, "Small splitting") as show:
-        rate = float(rate or _measure_rate(run, min(chains, _PILOT_CHAINS)))
+        # Where it can, the pilot has the study's own methods, so that both run in one kernel.
+        rate = float(rate or runs.rate([*by_p.values()] if methods is None else [_method(0, lag)]))
         lengths = {(x, y): _length(x, y, rate) for x in ts for y in epsilons}
         truth = find_truth(experiment, mean, tavc, max(lengths.values()), chains)
         done = 0
         for (own_t, thinning), steps in lengths.items():
-            results = run(f"epsilon{thinning}-steps{steps}", thinning, steps=steps, chains=chains)
-            limits = theory.limit_moments(own_t, ps).variance
-            for own_p, result, limit in zip(ps, results, limits, strict=True):
-                row = {"model": name, "p": own_p, "epsilon": thinning, "steps": steps, "t": own_t}
-                row |= {"replications": chains, **_moments(result, results[0], truth)}
-                row |= {"limit": limit, "limit_ratio": limit / limits[0]}
-                rows.append(row | (_law(result, limit_law(own_t, own_p), truth) if samples else {}))
+            found = runs.estimates(thinning, steps)
+            for label, own_p in p_of.items():
+                row: dict[str, Any] = {
+                    "model": name,
+                    **({} if methods is None else {"method": label}),
+                }
+                row |= {"p": own_p, "epsilon": thinning, "steps": steps, "t": own_t}
+                row |= {"replications": chains, **_moments(found[label], found[first], truth)}
+                row["limit"] = limit(own_t, own_p)
+                row["limit_ratio"] = row["limit"] / limit(own_t, p_of[first])
+                if samples:
+                    row |= _law(found[label], limit_law(own_t, own_p), truth)
+                rows.append(row)
             show((done := done + steps) / sum(lengths.values()))
-    grids = {"epsilon": epsilons, "t": ts, "p": ps, "limit_samples": samples, "rate": rate}
+    for label in plain:
+        warn_of_failures(label, [answers.tavc[label] for answers in runs.answers])
+    known_ps = sorted({x for x in p_of.values() if not np.isnan(x)})
+    grids = {"epsilon": epsilons, "t": ts, "p": known_ps, "limit_samples": samples, "rate": rate}
     settings = {"study": "small_splitting", "model": name, **grids, "replications": chains}
+    settings["centring"] = runs.centring
+    if methods is not None:
+        settings |= {"methods": list(entrants), "estimators": estimators(entrants)}
     return from_rows(rows, settings | truth._asdict() | experiment.settings())
+
+
+@dataclasses.dataclass
+class _Runs:
+    """The runs of one study. A run's name gives it its key and its checkpoint."""
+
+    experiment: Experiment
+    prefix: str
+    suffix: str
+    ours: dict[str, AbstractMethod]
+    plain: dict[str, Callable]
+    chains: int
+    answers: list[Answers] = dataclasses.field(default_factory=list)  # of the functions, so far
+
+    @property
+    def centring(self) -> Centring:
+        """The true mean only if every entrant can be told it."""
+        centres_itself = any(isinstance(x, Spectral | Auto) for x in self.ours.values())
+        return "estimated" if self.plain or centres_itself else "true"
+
+    def rate(self, methods: list[Any]) -> float:
+        """That of the first method's regenerations, with no thinning."""
+        chains, model = min(self.chains, _PILOT_CHAINS), Thinned(self.experiment.model, 1.0)
+        for draws in _PILOT_DRAWS:
+            steps = draws // chains
+            name = f"{self.prefix}rate-steps{steps}{self.suffix}"
+            pilot = self.experiment.simulate(name, methods, model=model, steps=steps, chains=chains)
+            # Draw 0 has no move into it.
+            rate, error = mean_and_error(np.asarray(pilot[0].regenerations) / (steps - 1))
+            if error < _RATE_ERROR * rate:
+                break
+        require(
+            error < 0.1 * rate,
+            f"The model regenerates too seldom to measure its rate: {rate * draws:.3g} times in "
+            f"{draws:,} steps. Check its weights, or give rate.",
+        )
+        # The last bits differ between devices, and must not change the length of a run.
+        return float(f"{rate:.4g}")
+
+    def estimates(self, epsilon: float, steps: int) -> dict[str, Estimates]:
+        """Every entrant's, from the same paths."""
+        experiment, name = (
+            self.experiment,
+            f"{self.prefix}epsilon{epsilon}-steps{steps}{self.suffix}",
+        )
+        model, found = Thinned(experiment.model, epsilon), {}
+        if self.ours:
+            length = {"steps": steps, "chains": self.chains}
+            results = experiment.simulate(name, [*self.ours.values()], model=model, **length)
+            for label, result in zip(self.ours, results, strict=True):
+                found[label] = _of_method(result, self.centring)
+        if self.plain:
+            functions = Functions(experiment, self.plain, [steps])
+            key, file = experiment.named_key(name), experiment.file(f"{name}-functions")
+            self.answers.append(functions.run(model, key, self.chains, file)[steps])
+            found |= {label: _at_own_mean(x) for label, x in self.answers[-1].tavc.items()}
+        return found
+
+
+def _joined(methods: Entrants, by_p: Entrants) -> Entrants:
+    sorted_out(methods)  # refuses what is no dictionary of them
+    require(
+        not methods.keys() & by_p.keys(), f"The labels {[*by_p]} are those of p. Choose others."
+    )
+    return {**methods, **by_p}
 
 
 def _method(p: float, lag: int) -> Derandomized | Standard | Rerandomized:
@@ -119,22 +233,13 @@ def _method(p: float, lag: int) -> Derandomized | Standard | Rerandomized:
     return Standard(lag=lag) if p == 1 else Rerandomized(p, lag=lag)
 
 
-def _measure_rate(run: Any, chains: int) -> float:
-    """The pilot has the study's own methods, so that both run in one kernel."""
-    for draws in _PILOT_DRAWS:
-        steps = draws // chains
-        pilot = run(f"rate-steps{steps}", 1.0, steps=steps, chains=chains)[0]
-        # Draw 0 has no move into it.
-        rate, error = mean_and_error(np.asarray(pilot.regenerations) / (steps - 1))
-        if error < _RATE_ERROR * rate:
-            break
-    require(
-        error < 0.1 * rate,
-        f"The model regenerates too seldom to measure its rate: {rate * draws:.3g} times in "
-        f"{draws:,} steps. Check its weights, or give rate.",
-    )
-    # The last bits differ between devices, and must not change the length of a run.
-    return float(f"{rate:.4g}")
+def _p_of(method: Any) -> float:
+    """The inverse of `_method`. NaN for an estimator that the limit laws do not cover."""
+    if getattr(method, "atom", None) != 0:  # Another atom has another rate, and so another t.
+        return np.nan
+    if type(method) is Rerandomized:
+        return float(method.p)
+    return {Derandomized: 0.0, Standard: 1.0}.get(type(method), np.nan)
 
 
 def _length(t: float, epsilon: float, rate: float) -> int:
@@ -144,33 +249,53 @@ def _length(t: float, epsilon: float, rate: float) -> int:
     return step_count(f"The length t/(ε r) at ε = {epsilon}", round(min(steps, 2**62)), least=2)
 
 
-def _shares(result: Estimate, mean: float, tavc: float) -> Float[np.ndarray, " chains"]:
-    return np.asarray(result.tavc_at(mean), np.float64).ravel() / tavc
+def _at_own_mean(tavc: Replications) -> Estimates:
+    own = np.where(np.isnan(tavc), 0, tavc)
+    return Estimates(own, lambda mean: own)
 
 
-def _moments(result: Estimate, baseline: Estimate, truth: Truth) -> dict[str, float]:
+def _of_method(result: Estimate, centring: Centring) -> Estimates:
+    require_tavc(result)
+    estimates = _at_own_mean(np.ravel(result.tavc).astype(np.float64))
+    if centring == "estimated":
+        return estimates
+    return Estimates(estimates.own, lambda mean: np.ravel(result.tavc_at(mean)).astype(np.float64))
+
+
+def _moments(estimates: Estimates, baseline: Estimates, truth: Truth) -> dict[str, float]:
     def measure(mean: float, tavc: float) -> Measures:
-        true, own = _shares(result, mean, tavc), np.ravel(result.tavc).astype(np.float64) / tavc
+        centred, own = estimates.centred(mean) / tavc, estimates.own / tavc
         return {
-            "mean": mean_and_error(true),
-            "variance": variance_and_error(true),
-            "ratio": variance_ratio_and_error(true, _shares(baseline, mean, tavc)),
+            "mean": mean_and_error(centred),
+            "variance": variance_and_error(centred),
+            "ratio": variance_ratio_and_error(centred, baseline.centred(mean) / tavc),
             "own_mean": mean_and_error(own),
             "own_variance": variance_and_error(own),
         }
 
-    return with_errors(**truth.carry(measure))
+    with np.errstate(invalid="ignore"):  # An infinite estimate has no variance.
+        return with_errors(**truth.carry(measure))
 
 
-def _law(result: Estimate, limit: Float[np.ndarray, " samples"], truth: Truth) -> dict[str, float]:
+def _law(
+    estimates: Estimates, limit: Float[np.ndarray, " samples"] | None, truth: Truth
+) -> dict[str, float]:
+    shares = estimates.centred(truth.mean) / truth.tavc
+    if limit is None:
+        row = dict.fromkeys(("distance", "p_value", "noise_95"), np.nan)
+        return (
+            row | _quantiles("quantile", shares) | _quantiles("limit_quantile", np.array([np.nan]))
+        )
+
     def test(mean: float, tavc: float) -> Any:
-        return scipy.stats.ks_2samp(_shares(result, mean, tavc), limit, method="asymp")
+        return scipy.stats.ks_2samp(estimates.centred(mean) / tavc, limit, method="asymp")
 
-    shares = _shares(result, truth.mean, truth.tavc)
     distance, error = truth.carry(lambda *x: {"distance": (test(*x).statistic, 0.0)})["distance"]
     noise = scipy.stats.kstwobign.ppf(0.95) * np.sqrt(1 / len(shares) + 1 / len(limit))
     row = {"distance": distance, "p_value": test(truth.mean, truth.tavc).pvalue}
     row["noise_95"] = np.hypot(noise, 1.96 * error)
-    for name, draws in (("quantile", shares), ("limit_quantile", limit)):
-        row |= zip((f"{name}[{x}]" for x in LEVELS), np.quantile(draws, LEVELS), strict=True)
-    return row
+    return row | _quantiles("quantile", shares) | _quantiles("limit_quantile", limit)
+
+
+def _quantiles(name: str, draws: Float[np.ndarray, " n"]) -> dict[str, float]:
+    return dict(zip((f"{name}[{x}]" for x in LEVELS), np.quantile(draws, LEVELS), strict=True))

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import shutil
@@ -58,11 +59,46 @@ def test_the_scores_are_those_of_the_paths_of_simulate():
         np.testing.assert_allclose(rows["bias_error"][::2], error.std(ddof=1) / 300**0.5)
         np.testing.assert_allclose(rows["rmse"][::2], np.mean(error**2) ** 0.5)
         np.testing.assert_allclose(rows["ratio[mine]"], [1, standard.tavc.var() / error.var(), 1])
-        covers = (
-            (low <= 0.5) & (high >= 0.5),
-            abs(own.mean - 0.5) <= 1.96 * (own.tavc / steps) ** 0.5,
-        )
-        np.testing.assert_allclose(rows["coverage"][::2], np.mean(covers, 1))
+        covers = abs(own.mean - 0.5) <= 1.96 * (own.tavc / steps) ** 0.5
+        np.testing.assert_allclose(rows["coverage"][::2], covers.mean())
+        own_covers = (low <= 0.5) & (high >= 0.5)
+        np.testing.assert_allclose(rows["own_coverage"][::2], [own_covers.mean(), np.nan])
+        assert own_covers.mean() > covers.mean()
+    kinds = {"theirs": "derandomized", "standard": "standard", "mine": "other"}
+    assert study.settings["estimators"] == kinds
+
+
+def assert_tied(study, columns):
+    ours, mine = study.where(method="ours"), study.where(method="mine")
+    for name in columns.split():
+        np.testing.assert_allclose(mine[name], ours[name], rtol=1e-9, err_msg=name)
+
+
+def test_one_estimator_ties_with_itself_in_continuous_time(tmp_path):
+    def mine(values, weights, durations):
+        g = (values - jnp.average(values, weights=durations)) * durations
+        return recursion(g, weights) / durations.mean()
+
+    queue = models.SingleServer(0.5)
+    given = {"mean": 1, "tavc": 24, "checkpoint": tmp_path}
+    for _ in ("runs", "resumes"):
+        study = race({"ours": jregen.Derandomized(), "mine": mine}, queue, **given)
+        assert_tied(study, "bias rmse coverage")
+    assert np.load(tmp_path / "compare-functions-batch0.npz")["numbers"].shape[1:] == (2, 3)
+
+
+def test_a_function_that_names_the_atoms_gets_all_their_weights():
+    def mine(values, weights, *, atoms, durations=None):
+        return recursion(values * durations, jnp.where(atoms == 1, weights, 0))
+
+    def of_atom_0(values, weights, atoms):
+        return recursion(values, weights) * atoms
+
+    methods = {"ours": jregen.Derandomized(atom=1), "mine": mine, "0": jregen.Derandomized()}
+    methods["bound"] = functools.partial(of_atom_0, atoms=1)
+    study = race(methods, models.Autoregressive(0.5, atoms=2))
+    assert_tied(study, "bias rmse coverage")
+    np.testing.assert_allclose(study.where(method="bound")["rmse"], study.where(method="0")["rmse"])
 
 
 def test_later_batches_have_new_paths(monkeypatch):
@@ -104,6 +140,41 @@ def test_small_splitting_finds_the_rate_and_the_exact_variances():
     assert (abs(rows["ratio"] - rows["limit_ratio"]) <= 5 * rows["ratio_error"]).all()
     assert rows["p_value"].min() > 1e-6
     assert len(study.plot().axes) == 4
+
+
+def test_small_splitting_centres_a_function_and_its_rivals_alike():
+    methods = {"ours": jregen.Derandomized(), "mine": recursion}
+    study = thin(models.Independent(0.5), methods=methods, p=1, epsilon=0.02, limit_samples=4096)
+    assert list(study["method"]) == ["ours", "mine", "p = 1.0"]
+    np.testing.assert_array_equal(study["p"], [0, np.nan, 1])
+    assert_tied(study, "mean variance ratio own_variance quantile[0.9]")
+    assert study.settings["centring"] == "estimated"
+    limits = theory.limit_moments(6, [0, 1], centring="estimated").variance
+    np.testing.assert_allclose(study["limit"], [limits[0], np.nan, limits[1]])
+    assert (abs(study["variance"][::2] - limits) < 5 * study["variance_error"][::2]).all()
+    assert study["p_value"][::2].min() > 1e-6
+
+
+def test_small_splitting_keeps_the_true_mean_for_methods_that_can_take_it():
+    methods = {"standard": jregen.Standard(), "half": jregen.Rerandomized(0.5)}
+    study = thin(models.Independent(0.5), methods=methods, epsilon=0.2, limit_samples=0)
+    assert list(study["method"]) == ["standard", "half"]
+    exact = theory.moments(0.1, 60, [1, 0.5]).variance
+    assert (abs(study["variance"] - exact) < 5 * study["variance_error"]).all()
+    assert (abs(study["mean"] - 1) < 5 * study["mean_error"]).all()
+    assert study["limit_ratio"][1] < study["limit_ratio"][0] == 1
+
+
+def test_small_splitting_resumes_from_the_files_of_the_last_release(tmp_path):
+    """Never regenerate them."""
+    folder = Path(shutil.copytree(DATA / "thinning-e16cd18", tmp_path / "runs"))
+    before = {file.name for file in folder.iterdir()}
+    small = {"epsilon": 0.2, "replications": 8, "rate": 0.4, "limit_samples": 64}
+    study = thin(checkpoint=folder, trust_checkpoint=True, **small)
+    assert {file.name for file in folder.iterdir()} == before
+    saved = jregen.studies.Study.load(DATA / "thinning.csv")
+    for name, column in saved.table.items():
+        assert study[name] == pytest.approx(column), name
 
 
 def test_functions_resume_from_format_1_and_refuse_another_study(tmp_path):
@@ -170,6 +241,9 @@ WEIGHTLESS = jregen.Chain(jax.random.normal, lambda x, key: jax.random.normal(ke
         (lambda: thin(t=0.01, rate=0.4), "under two steps"),
         (lambda: thin(epsilon=1e-20, rate=0.4), r"below 2\^43"),
         (lambda: thin(WEIGHTLESS), "reports a weight"),
+        (lambda: thin(methods=[recursion]), "must be a dictionary"),
+        (lambda: thin(methods={"mine": lambda x, w: x}), "must return one real number"),
+        (lambda: thin(methods={"p = 1.0": recursion}, p=1), "are those of p"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(monkeypatch, call, message):
