@@ -1,6 +1,7 @@
 """`Spectral` beside ArviZ's `mcse` and an autoregression chosen by AIC, on series with no weights.
 
-Each sees the same paths, as one chain of 10,000 draws and as four of 1,000. It needs ArviZ.
+Each sees the same paths, as one chain of 10,000 draws and as four of 1,000, and gets the same
+interval, mean ± 1.96 sqrt(V / draws). It needs ArviZ.
 """
 
 import jax
@@ -14,6 +15,10 @@ import jregen
 from jregen.studies import Study
 
 SHAPES = {"1 × 10,000": (1, 10_000), "4 × 1,000": (4, 1000)}
+NOTE = """
+Coverage is that of one interval for all three, mean ± 1.96 sqrt(V / draws). Own coverage is that of
+`interval()`, which allows for skew and for the error of V.
+"""
 
 
 @jax.jit
@@ -24,22 +29,22 @@ def spectral(chains: jax.Array) -> jregen.Estimate:
 
 def race(series: Series, paths: np.ndarray) -> Rows:
     draws, means, ours = paths[0].size, paths.mean((1, 2)), spectral(paths)
-    rivals = {
+    found = {
+        "spectral": np.asarray(ours.tavc),
         "AIC": autoregression_tavc(paths),
         "ArviZ": draws * np.array([arviz_mcse(run) for run in paths]) ** 2,
     }
-    found = {"spectral": (ours.tavc, *ours.interval(), np.mean(~ours.reliable))}
-    for name, tavc in rivals.items():
-        reach = 1.96 * np.sqrt(tavc / draws)
-        found[name] = tavc, means - reach, means + reach, 0
+    low, high = ours.interval()
+    own = np.mean((low <= series.mean) & (series.mean <= high))
     return [
         {
             "method": name,
             "mse": np.mean((tavc / series.tavc - 1) ** 2),
-            "coverage": np.mean((low <= series.mean) & (series.mean <= high)),
-            "flagged": flagged,
+            "coverage": np.mean(abs(means - series.mean) <= 1.96 * np.sqrt(tavc / draws)),
+            "own_coverage": own if name == "spectral" else np.nan,
+            "flagged": np.mean(~ours.reliable) if name == "spectral" else 0,
         }
-        for name, (tavc, low, high, flagged) in found.items()
+        for name, tavc in found.items()
     ]
 
 
@@ -62,6 +67,7 @@ def tabulate(table: Study) -> str:
             own = [rows.where(shape=shape, method=x) for x in ("spectral", "AIC", "ArviZ")]
             found += [f"{np.median(x['mse'] / own[2]['mse']):.2f}" for x in own[:2]]
             found.append(" / ".join(f"{100 * x['coverage'].mean():.1f}" for x in own))
+            found.append(f"{100 * own[0]['own_coverage'].mean():.1f}")
         return found
 
     lines = []
@@ -69,8 +75,10 @@ def tabulate(table: Study) -> str:
         lines += [[name, *cells(rows)] for name, rows in part.groups("series")]
         title = "standard" if is_standard else "further"
         lines.append([f"**The {title} series: median share, mean coverage**", *cells(part)])
-    titles = ("MSE over ArviZ's: spectral", "AIC", "coverage, %: spectral / AIC / ArviZ")
-    return markdown(["Series", *(f"{shape}: {x}" for shape in SHAPES for x in titles)], lines)
+    titles = ["MSE over ArviZ's: spectral", "AIC", "coverage, %: spectral / AIC / ArviZ"]
+    titles.append("own coverage, %: spectral")
+    header = ["Series", *(f"{shape}: {x}" for shape in SHAPES for x in titles)]
+    return markdown(header, lines) + NOTE
 
 
 def main(argv: list[str] | None = None) -> None:
