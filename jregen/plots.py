@@ -1,12 +1,15 @@
 """Plots of one stored path. Each returns its Matplotlib axes and changes no setting."""
 
-import math
+import re
 import warnings
+from math import ceil
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import ScalarFormatter
 
 from jregen._checks import require, whole_number
 from jregen.drivers._accumulator import Accumulator
@@ -22,8 +25,12 @@ from jregen.results._table import column_names
 
 __all__ = ["cycle_lengths", "regeneration_times", "running_mean"]
 
+MATHEMATICS = r"(?<!\\)\$.+?(?<!\\)\$"
+"""The pattern of a formula in a label."""
+
 _MOST_BINS = 50
 _MOST_VERTICES = 5000
+_PLAIN_POWERS = (-3, 4)  # Longer tick labels touch in a narrow panel.
 
 
 def running_mean(
@@ -38,6 +45,7 @@ def running_mean(
     level: float = 0.95,
     points: int = 100,
     label: str | None = None,
+    math: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean so far, inside the confidence interval that `estimate` gives at that length.
@@ -49,7 +57,8 @@ def running_mean(
         column: Which column of vector values to draw, by its index or its name.
         level: The confidence level.
         points: At how many lengths to evaluate the interval, at most.
-        label: The name of the values. It is shown as plain text, never as mathematics.
+        label: The name of the values. It is shown as plain text, unless `math` is given.
+        math: Typeset what the label holds between two `$`.
         ax: The axes to draw on; by default those of a new pyplot figure.
     """
     check_level(level)
@@ -60,6 +69,8 @@ def running_mean(
         require(not isinstance(column, str) or column in names, f"column must be one of {names}.")
         column = names.index(column) if isinstance(column, str) else column
         label = label or (names[column or 0] if (column or 0) < len(names) else None)
+    if math and label is not None:
+        require_mathematics(label)
     path = _one_column(checked(read_path(values, weights, atoms, durations)), column)
     results = _growing_estimates(path, method, key, whole_number("points", points, least=1))
     rows = [(one.time, one.mean, *one.interval(level), one.reliable) for one in results]
@@ -79,7 +90,7 @@ def running_mean(
         shown = np.concatenate([low[trusted], high[trusted], mean[np.isfinite(mean)]])
         ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
     ax.set_xlabel("draws" if durations is None else "time")
-    ax.set_ylabel("mean" if label is None else f"mean of {label}", parse_math=False, usetex=False)
+    ax.set_ylabel("mean" if label is None else f"mean of {label}", parse_math=math, usetex=False)
     ax.legend()
     return ax
 
@@ -106,7 +117,7 @@ def cycle_lengths(
         return _say_empty(ax)
     bins: Any = _MOST_BINS
     if durations is None:  # Each bin must hold equally many whole numbers.
-        width = math.ceil(lengths.max() / _MOST_BINS)
+        width = ceil(lengths.max() / _MOST_BINS)
         bins = np.arange(0.5, lengths.max() + width, width)
     ax.hist(lengths, bins=bins, log=True)
     ax.set_ylim(bottom=0.5)
@@ -130,7 +141,7 @@ def regeneration_times(
     """
     starts, lengths = _cut(weights, key, atom, atoms, durations)
     ax = _axes(ax)
-    ax.set(xlabel="rank of the regeneration, scaled", ylabel="time of the regeneration, scaled")
+    ax.set(xlabel="rank of the regeneration, scaled", ylabel="its time, scaled")
     if len(lengths) == 0:
         return _say_empty(ax)
     time = np.ones(np.shape(weights)) if durations is None else np.asarray(durations, np.float64)
@@ -140,6 +151,20 @@ def regeneration_times(
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8, linestyle="--", label="equal cycles")
     ax.legend(loc="upper left")
     return ax
+
+
+def require_mathematics(label: str) -> None:
+    """Refuse a label that Matplotlib would fail on as it draws, or show with its dollars."""
+    line = " ".join(label.split())
+    start = f"The label {label!r} is not mathematics that Matplotlib can typeset"
+    is_paired = not re.search(r"(?<!\\)\$", re.sub(MATHEMATICS, "", line))
+    require(is_paired, rf"{start}: a $ has no partner. Write \$ for a dollar.")
+    try:
+        if re.search(MATHEMATICS, line):
+            MathTextParser("path").parse(line)
+    except ValueError as error:
+        reason = re.sub(r"^\w+Exception: |\s+\(at char.*", "", str(error).splitlines()[-1])
+        raise ValueError(f"{start}: {reason}.") from None
 
 
 def _one_column(path: Draws, column: int | None) -> Draws:
@@ -154,7 +179,7 @@ def _one_column(path: Draws, column: int | None) -> Draws:
 def _growing_estimates(
     path: Draws, method: AbstractMethod, key: PRNGKeyArray | None, points: int
 ) -> list[Estimate]:
-    stride, sums, results = math.ceil(len(path.values) / points), Accumulator(method, key=key), []
+    stride, sums, results = ceil(len(path.values) / points), Accumulator(method, key=key), []
     for start in range(0, len(path.values), stride):
         part = path.rows(start, start + stride)
         sums = sums.update(part.values, part.weights, atoms=part.atoms, durations=part.durations)
@@ -176,11 +201,13 @@ def _cut(weights: Any, key: Any, atom: int, atoms: Any, durations: Any) -> tuple
 
 
 def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt  # Only here: importing pyplot picks a backend.
+    if ax is None:
+        import matplotlib.pyplot as plt  # Only here: importing pyplot picks a backend.
 
-    return plt.subplots(layout="constrained")[1]
+        ax = plt.subplots(layout="constrained")[1]
+    if isinstance(ax.xaxis.get_major_formatter(), ScalarFormatter):
+        ax.ticklabel_format(axis="x", scilimits=_PLAIN_POWERS, useMathText=True)
+    return ax
 
 
 def _say_empty(ax: Axes) -> Axes:

@@ -23,8 +23,6 @@ from jregen.studies._csv import Rows as Rows
 from jregen.studies._csv import from_csv, to_csv
 from jregen.studies._experiment import environment, make_folder
 from jregen.studies._study import write_all
-from jregen.studies._style import GUIDE as GUIDE
-from jregen.studies._style import plain_log_ticks as plain_log_ticks
 from jregen.studies._style import render
 
 Options = argparse.Namespace

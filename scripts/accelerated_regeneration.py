@@ -8,13 +8,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, progress, publish
+from _drawing import (
+    GUIDE,
+    draw_series,
+    explain,
+    log_x,
+    log_y,
+    unjoined,
+    variant,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
 from _replications import mean_and_error, variance_and_error, variance_ratio_and_error, with_errors
 from matplotlib.axes import Axes
 
 import jregen
 from jregen.models import LazyWalk, WaitingTimes
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, subplots
 
 SIZES = (3, 4, 5, 7, 10, 14, 20, 30, 50, 70, 100)
 SCHEMES = (
@@ -23,6 +32,14 @@ SCHEMES = (
     "derandomized, φ a row",
     "accelerated, φ uniform",
     "derandomized, φ uniform",
+)
+# By scheme: what the legend calls it, and its look, which is that of its estimator.
+LEGEND = (
+    ("standard, classical", variant("standard", 1)),
+    ("standard, accelerated with φ a row", variant("standard", 0)),
+    ("derandomized, φ a row", variant("derandomized", 0)),
+    ("standard, accelerated with φ uniform", variant("standard", 2)),
+    ("derandomized, φ uniform", variant("derandomized", 2)),
 )
 METHODS = {"standard": jregen.Standard(), "derandomized": jregen.Derandomized()}
 
@@ -87,9 +104,9 @@ def draw_rates(axes: Axes, table: Study) -> None:
     for scheme, rows in table.groups("scheme"):
         # Derandomizing changes the estimator, not the regenerations.
         if not scheme.startswith("derandomized"):
-            index = SCHEMES.index(scheme)
-            axes.plot(rows["parameter"], rows["exact_rate"], **series(index, marker=False))
-            axes.plot(rows["parameter"], rows["rate"], **series(index, line=False))
+            look, x = LEGEND[SCHEMES.index(scheme)][1], rows["parameter"]
+            draw_series(axes, look, x, rows["rate"], curve=(x, rows["exact_rate"]))
+    axes.set_ylabel("regeneration rate")
 
 
 def draw(table: Study) -> Figure:
@@ -97,24 +114,27 @@ def draw(table: Study) -> Figure:
     walk, waits = table.where(model="lazy walk"), table.where(model="queue")
     draw_rates(walk_rate, walk)
     draw_rates(queue_rate, waits)
-    for index, (scheme, rows) in enumerate(walk.groups("scheme")):
+    for scheme, (label, look) in zip(SCHEMES, LEGEND, strict=True):
+        rows = walk.where(scheme=scheme)
         size, unit = rows["parameter"], rows["tavc"] ** 2
-        walk_eta.plot(size, rows["exact_eta2"] / unit, **series(index, marker=False))
-        walk_eta.errorbar(
-            size, rows["eta2"] / unit, 2 * rows["eta2_error"] / unit, **series(index, line=False)
-        )
-        walk_eta.plot(np.nan, np.nan, label=scheme, **series(index))
-    queue_eta.axhline(1, **GUIDE)
-    for index, (_, rows) in list(enumerate(waits.groups("scheme")))[1:]:
-        queue_eta.errorbar(
-            rows["parameter"], rows["ratio"], 2 * rows["ratio_error"], **series(index, line=False)
-        )
-    walk_rate.set(title="(a) Lazy walk", ylabel="regeneration rate", xscale="log", yscale="log")
-    queue_rate.set(title="(b) M/M/1 waiting times", ylabel="regeneration rate", ylim=(0, 1.03))
-    walk_eta.set(title="(c)", xlabel="states $N$", ylabel=r"$\eta^2/\sigma^4$", yscale="log")
-    queue_eta.set(title="(d)", xlabel=r"load $\rho$", ylabel=r"$\eta^2$ / classical $\eta^2$")
-    legend_above(figure, columns=3)
-    return figure
+        points = size, rows["eta2"] / unit, 2 * rows["eta2_error"] / unit
+        curve = size, rows["exact_eta2"] / unit
+        draw_series(walk_eta, look, *points, label=label, curve=curve)
+        if scheme != "classical" and len(rows := waits.where(scheme=scheme)):
+            points = rows["parameter"], rows["ratio"], 2 * rows["ratio_error"]
+            draw_series(queue_eta, unjoined(look), *points)
+    queue_eta.axhline(1, label="no gain", **GUIDE)
+    log_x(walk_eta, np.array([3, 10, 30, 100]))
+    log_y(walk_rate)
+    log_y(walk_eta)
+    walk_rate.set(title="Lazy walk: rate")
+    queue_rate.set(title="M/M/1 waiting times: rate", ylim=(0, 1.05))
+    walk_eta.set(title="Lazy walk: variance of $V$", xlabel="states $N$")
+    walk_eta.set(ylabel=r"$\eta^2/\sigma^4$")
+    queue_eta.set(title="M/M/1 waiting times: variance of $V$", xlabel=r"load $\rho$")
+    queue_eta.set(ylabel=r"$\eta^2$ / classical $\eta^2$")
+    note = "Points are measured, with bars of two standard errors. Curves are exact."
+    return explain(figure, note, columns=3)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -3,7 +3,14 @@
 import math
 
 import jax
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, pick, progress, publish
+from _drawing import (
+    GUIDE,
+    RELATIVE_ERROR,
+    draw_series,
+    explain,
+    log_x,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, pick, progress, publish
 
 import jregen
 from jregen.models import Autoregressive, Pump
@@ -27,19 +34,17 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, panels = subplots(1, 2, height=2.5)
-    for axes, letter, name in zip(panels, "ab", (AR, PUMP), strict=True):
+    figure, panels = subplots(1, 2)
+    for axes, name in zip(panels, (AR, PUMP), strict=True):
         rows = table.where(model=name)
-        axes.errorbar(rows["atoms"], rows["rmse"], 2 * rows["error"], **series(0))
-        axes.set(xscale="log", xlabel="atoms", title=f"({letter}) {name}")
-        axes.set(ylabel=r"relative RMS error of $\sigma^2$")
-        axes.set_xticks(rows["atoms"], map(str, rows["atoms"]))
-        axes.minorticks_off()
+        points = rows["atoms"], rows["rmse"], 2 * rows["error"]
+        draw_series(axes, series("multi-atom"), *points, label="multi-atom")
+        log_x(axes, rows["atoms"])
+        axes.set(xlabel="atoms", ylabel=RELATIVE_ERROR, title=name)
     # By the delta method, from the information in a fitted coefficient and noise variance.
     bound = math.sqrt((2 + 4 * (1 + COEFFICIENT) / (1 - COEFFICIENT)) / table.settings["steps"])
     panels[0].axhline(bound, label="Cramér–Rao bound for a fitted AR(1)", **GUIDE)
-    panels[0].legend()
-    return figure
+    return explain(figure, "Bars are two standard errors.")
 
 
 def main(argv: list[str] | None = None) -> None:

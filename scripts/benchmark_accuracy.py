@@ -1,7 +1,7 @@
 """Every method beside ArviZ's `mcse`, on the same paths of chains whose σ² is known.
 
-It measures the bias and the root mean square error of σ², and how often the 95% interval covers the
-mean. ArviZ's σ² is n × mcse², and its interval is mean ± 1.96 mcse. It needs ArviZ.
+It measures the bias and the root mean square error of σ², and how often one 95% interval for all,
+mean ± 1.96 sqrt(V / n), covers the mean. ArviZ's V is n × mcse². It needs ArviZ.
 """
 
 import functools
@@ -20,6 +20,7 @@ from jregen import models
 from jregen.studies import compare
 
 SCORES = "steps method bias rmse coverage bias_error rmse_error coverage_error flagged"
+SCORES += " own_coverage own_coverage_error"
 
 
 def cases() -> dict[str, tuple[Any, Any]]:

@@ -8,13 +8,23 @@ from decimal import Decimal, localcontext
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, progress, publish, quietly
+from _drawing import (
+    GUIDE,
+    OPEN,
+    draw_series,
+    explain,
+    log_x,
+    log_y,
+    other,
+    unjoined,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
 from jaxtyping import Array, Float
 from scipy.signal import lfilter
 
 import jregen
 from jregen import theory
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, series, subplots
 
 Vector = Float[np.ndarray, " n"]
 
@@ -73,6 +83,14 @@ RIVALS: dict[str, Callable[[Vector, Vector], float]] = {
     "Algorithm 1": literal(theory.algorithm_1),
     "Algorithm 2": literal(theory.algorithm_2),
     "scan in plain Python": interpreted_scan,
+}
+
+LOOKS = {
+    "jregen.estimate": series("derandomized"),
+    "Algorithm 1": other(1),
+    "Algorithm 2": other(2),
+    "scan in plain Python": other(3),
+    "plain scan": other(3),
 }
 
 
@@ -137,37 +155,39 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw_races(table: Study) -> Figure:
-    figure, grid = subplots(2, 2, height=4.6, sharex=True, sharey="row")
+    figure, grid = subplots(2, 2, sharex=True, sharey="row")
     finite = table["error"][np.isfinite(table["error"])]
     top = 1e3 * max(finite.max(), 1e-3)
     for (errors, times), (weight, rows) in zip(grid.T, table.groups("weight"), strict=True):
-        for index, (name, part) in enumerate(rows.groups("method")):
-            failed = ~np.isfinite(part["error"])
-            shown = np.where(failed, np.nan, np.maximum(part["error"], SMALLEST_ERROR))
-            errors.plot(part["n"], shown, label=name, **series(index))
-            times.plot(part["n"], part["seconds"], **series(index))
-            if failed.any():
-                style = series(index, line=False) | {"marker": "x", "markersize": 5}
+        for name, part in rows.groups("method"):
+            shown = np.maximum(part["error"], SMALLEST_ERROR)
+            draw_series(errors, LOOKS[name], part["n"], shown, label=name)
+            draw_series(times, LOOKS[name], part["n"], part["seconds"])
+            if len(failed := part["n"][~np.isfinite(part["error"])]):
+                look = unjoined(LOOKS[name]) | OPEN
                 label = f"{name}: NaN or infinite"
-                errors.plot(part["n"][failed], np.full(failed.sum(), top), label=label, **style)
+                draw_series(errors, look, failed, np.full(len(failed), top), label=label)
         underflow = np.log(np.finfo(np.float64).tiny) / np.log1p(-weight)
-        errors.axvline(underflow, label="$(1-w)^n$ underflows", **GUIDE)
-        errors.set(xscale="log", yscale="log", title=f"weight $w={weight:g}$")
-        times.set(yscale="log", xlabel="draws $n$")
-    grid[0, 0].set(ylabel="relative error of $V$")
-    grid[1, 0].set(ylabel="seconds")
-    legend_above(figure, 3)
-    return figure
+        if underflow < table["n"].max():
+            errors.axvline(underflow, label="$(1-w)^n$ underflows", **GUIDE)
+        log_x(times, table["n"])
+        errors.set(title=f"Error at weight $w={weight:g}$")
+        times.set(title=f"Time at weight $w={weight:g}$", xlabel="draws $n$")
+    for axes, unit in zip(grid[:, 0], ("relative error of $V$", "seconds"), strict=True):
+        log_y(axes)
+        axes.set_ylabel(unit)
+    return explain(figure, columns=3)
 
 
 def draw_float32(table: Study) -> Figure:
     figure, axes = subplots()
     labels = {"jregen.estimate": "log space (jregen.estimate)", "plain scan": "plain scan"}
-    for index, (name, rows) in enumerate(table.groups("method")):
-        axes.loglog(rows["weight"], rows["error"], label=labels[name], **series(index))
+    for name, rows in table.groups("method"):
+        draw_series(axes, LOOKS[name], rows["weight"], rows["error"], label=labels[name])
+    log_x(axes, table["weight"])
+    log_y(axes)
     axes.set(xlabel=r"weight $\varepsilon$", ylabel="relative error of $V$ in float32")
-    axes.legend()
-    return figure
+    return explain(figure)
 
 
 def main(argv: list[str] | None = None) -> None:

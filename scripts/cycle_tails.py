@@ -5,11 +5,17 @@ changes nothing.
 """
 
 import numpy as np
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, progress, publish
+from _drawing import (
+    GUIDE,
+    SECOND_GUIDE,
+    explain,
+    other,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
 
 import jregen
 from jregen.models import BirthDeath, Inventory
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, subplots
 
 FOUR_STATES = [
     [0.55, 0.2, 0.15, 0.1],
@@ -53,20 +59,25 @@ def measure(options: Options) -> dict[str, Rows]:
 
 def draw(table: Study) -> Figure:
     figure, panels = subplots(1, 3)
-    for axes, letter, (name, chain) in zip(panels, "abc", table.groups("chain"), strict=True):
-        for index, (phi, rows) in enumerate(chain.groups("phi")):
+    choices = [phi for phi, _ in table.groups("phi")]
+    for axes, (name, chain) in zip(panels, table.groups("chain"), strict=True):
+        for phi, rows in chain.groups("phi"):
             finite = np.where(np.isfinite(rows["tail_exponent"]), rows["tail_exponent"], np.nan)
-            axes.plot(rows["lag"], finite, label=phi, markersize=2.2, **series(index))
+            # The lags are too close for an offset, so the two series take turns.
+            marked = rows["lag"] % 2 != (index := choices.index(phi))
+            axes.plot(
+                rows["lag"], finite, label=phi, markevery=marked, markersize=3, **other(index)
+            )
         axes.axhline(chain["relaxation_rate"][0], label="relaxation rate γ", **GUIDE)
         if np.isfinite(classical := chain["best_return_state"][0]):
-            axes.axhline(classical, label="best return state", **series(3, marker=False))
+            axes.axhline(classical, label="best return state", **SECOND_GUIDE)
         else:
             note = "returns to $S$: ν = ∞"
             axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", fontsize=8)
-        axes.set(title=f"({letter}) {name}", xlabel="lag $m$", xlim=(0, None), ylim=(0, None))
+        axes.set(title=name, xlabel="lag $m$", xlim=(0, None), ylim=(0, None))
+        axes.locator_params("x", integer=True, nbins=5)
     panels[0].set(ylabel="tail exponent ν")
-    legend_above(figure)
-    return figure
+    return explain(figure, "All values are exact. Markers are at alternate lags.")
 
 
 def main(argv: list[str] | None = None) -> None:

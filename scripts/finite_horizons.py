@@ -9,12 +9,20 @@ import functools
 from collections.abc import Callable
 
 import jax
+from _drawing import (
+    SCHEME_LOOKS,
+    draw_series,
+    explain,
+    log_x,
+    log_y,
+    other,
+)
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
 from _queue_chain import customers_found
 
 import jregen
 from jregen import transient
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, subplots
 
 VALUE, COST = "value", "cumulative cost"
 Estimator = Callable[..., transient.HorizonEstimate]
@@ -60,15 +68,16 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, panels = subplots(1, 2, height=2.7)
-    titles = {VALUE: "(a) E $f(X_n)$, by coupling", COST: "(b) Cumulative cost, by the identity"}
+    figure, panels = subplots(1, 2)
+    titles = {VALUE: "E $f(X_n)$, by coupling", COST: "Cumulative cost, by the identity"}
+    looks = SCHEME_LOOKS | {"plain": other(0)}
     for axes, (quantity, title) in zip(panels, titles.items(), strict=True):
-        for index, (name, rows) in enumerate(table.where(quantity=quantity).groups("estimator")):
-            axes.plot(rows["steps"], rows["variance"], label=name, **series(index))
-        axes.set(xscale="log", yscale="log", xlabel="horizon $n$", title=title)
-        axes.set(ylabel="variance of one replication")
-    legend_above(figure)
-    return figure
+        for name, rows in table.where(quantity=quantity).groups("estimator"):
+            draw_series(axes, looks[name], rows["steps"], rows["variance"], label=name)
+        log_x(axes, table["steps"])
+        log_y(axes)
+        axes.set(xlabel="horizon $n$", ylabel="variance of one replication", title=title)
+    return explain(figure)
 
 
 def main(argv: list[str] | None = None) -> None:

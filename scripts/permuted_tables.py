@@ -10,22 +10,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from _figure import (
+from _drawing import (
     GUIDE,
+    PUBLISHED_LOOK,
+    draw_series,
+    explain,
+    legend_entry,
+    log_y,
+    other,
+    ticks_at,
+    variant,
+)
+from _figure import (
     Figure,
     Options,
     Rows,
     make_parser,
     parse,
-    plain_log_ticks,
     progress,
     publish,
 )
 from _replications import markdown, mean_and_error, plus_minus, variance_and_error, with_errors
+from matplotlib.axes import Axes
 
 import jregen
 from jregen.methods import HittingReward
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, subplots
 
 URN, TARGET = jregen.models.Ehrenfest(8), 7
 # The sample variance by v and w, from 1,000 replications.
@@ -90,34 +100,35 @@ def efficiency(table: Study) -> tuple[Study, np.ndarray, np.ndarray]:
     return rows, relative, 1 / (relative * rows["work"])
 
 
+def draw_variances(axes: Axes, table: Study) -> None:
+    for v, rows in table.groups("v"):
+        look = variant("permuted", list(PUBLISHED).index(v))
+        points = rows["w"], rows["variance"], 2 * rows["variance_error"]
+        draw_series(axes, look, *points, label=f"permuted, $v={v}$")
+        draw_series(axes, PUBLISHED_LOOK, rows["w"], rows["published"])
+    log_y(axes)
+    axes.set_ylabel("variance of the estimate")
+
+
 def draw(table: Study) -> Figure:
     figure, ((cycles, lengths), (work, hitting)) = subplots(2, 2, sharex=True)
     for name, axes in {EQUAL_CYCLES: cycles, EQUAL_LENGTHS: lengths, HITTING: hitting}.items():
-        for index, (v, rows) in enumerate(table.where(experiment=name).groups("v")):
-            errors = 2 * rows["variance_error"]
-            axes.errorbar(rows["w"], rows["variance"], errors, label=f"$v$ = {v}", **series(index))
-            if name == EQUAL_CYCLES:
-                style = series(index, line=False) | {"markerfacecolor": "white"}
-                axes.plot(rows["w"] + 0.2, rows["published"], **style)
-        axes.set(ylim=(0, None), ylabel="variance of the estimate")
-    cycles.plot([], [], "o", color="0.3", markerfacecolor="white", label="published")
+        draw_variances(axes, table.where(experiment=name))
+    legend_entry(cycles, "published", PUBLISHED_LOOK)
     rows, relative, gain = efficiency(table)
-    work.axhline(1, **GUIDE)
     curves = {"work": rows["work"], "variance": relative, "efficiency": gain}
-    for index, (name, curve) in enumerate(curves.items(), 3):
-        work.plot(rows["w"], curve, **series(index))
-        place, offset = (4, curve[rows["w"] == 4][0]), (0, -16 if name == "efficiency" else 7)
-        work.annotate(name, place, offset, textcoords="offset points", ha="center")
-    cycles.set(title=r"(a) $\sigma^2$ from equally many cycles")
-    lengths.set(title=r"(b) $\sigma^2$ from paths of equal expected length")
-    work.set(title="(c) Against the standard estimator, $v$ = 1", yscale="log", ylabel="ratio")
-    work.margins(y=0.15)
-    plain_log_ticks(work)
-    hitting.set(title=f"(d) Time to reach state {TARGET}")
+    for index, (name, curve) in enumerate(curves.items()):
+        draw_series(work, other(index), rows["w"], curve, label=f"relative {name}")
+    work.axhline(1, label="equal to standard", **GUIDE)
+    log_y(work)
+    cycles.set(title=r"$\sigma^2$ from equally many cycles")
+    lengths.set(title=r"$\sigma^2$ from paths of equal expected length")
+    work.set(title="Permuted over standard, $v=1$", ylabel="ratio")
+    hitting.set(title=f"Time to reach state {TARGET}")
     for axes in (work, hitting):
+        ticks_at(axes, rows["w"].tolist())
         axes.set(xlabel="second state $w$")
-    legend_above(figure)
-    return figure
+    return explain(figure, "Bars are two standard errors.", columns=4)
 
 
 def tabulate(table: Study) -> str:

@@ -11,6 +11,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from _drawing import (
+    PUBLISHED_LOOK,
+    draw_series,
+    explain,
+    log_y,
+    method_at,
+    ticks_at,
+    unjoined,
+)
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
 from _replications import (
     markdown,
@@ -23,7 +32,7 @@ from _replications import (
 from jaxtyping import Array, Float, Key
 
 import jregen
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, series, subplots
 
 # p: (n Var V, seconds), from 500 runs of 1,000 steps, which took 76 seconds to simulate.
 PUBLISHED = {
@@ -90,21 +99,28 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, (absolute, relative, cost) = subplots(1, 3, height=2.6)
-    p, ours, theirs = table["p"], series(0), series(1) | {"markerfacecolor": "white"}
-    absolute.errorbar(p, table["measured"], table["error"], label="measured", **ours)
-    absolute.plot(p, table["published"], label="published", **theirs)
-    absolute.set(ylabel=r"$n$ Var $V$", ylim=(0, None), title="(a) variance")
-    relative.errorbar(p, table["share_of_standard"], table["share_error"], **ours)
-    relative.plot(p, table["published"] / table["published"][-1], **theirs)
-    relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="(b) against the standard estimator")
-    cost.plot(p, table["seconds"] / table["simulation_seconds"], **ours)
-    cost.plot(p, table["published_seconds"] / PUBLISHED_SIMULATION_SECONDS, **theirs)
-    cost.set(ylabel="time over that of simulating", yscale="log", title="(c) cost of estimating")
-    for axes in figure.axes:
-        axes.set(xlabel="rerandomization $p$", xticks=p)
-    legend_above(figure)
-    return figure
+    figure, (absolute, relative, cost) = subplots(1, 3)
+    for p, rows in table.groups("p"):
+        look, x = unjoined(series(method_at(p))), rows["p"]
+        draw_series(absolute, look, x, rows["measured"], rows["error"], label=method_at(p))
+        draw_series(relative, look, x, rows["share_of_standard"], rows["share_error"])
+        draw_series(cost, look, x, rows["seconds"] / rows["simulation_seconds"])
+    published = {
+        absolute: table["published"],
+        relative: table["published"] / table["published"][-1],
+        cost: table["published_seconds"] / PUBLISHED_SIMULATION_SECONDS,
+    }
+    for axes, numbers in published.items():
+        draw_series(axes, PUBLISHED_LOOK, table["p"], numbers, label="published")
+        ticks_at(axes, table["p"].tolist())
+        axes.set_xlabel("rerandomization $p$")
+    log_y(absolute)
+    absolute.set_ylim(bottom=min(0.2, table["measured"].min() / 1.2))
+    log_y(cost)
+    absolute.set(ylabel=r"$n$ Var $V$", title="Variance")
+    relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="Over the standard estimator's")
+    cost.set(ylabel="time over that of simulating", title="Cost of estimating")
+    return explain(figure, "Bars are one standard error.")
 
 
 def tabulate(table: Study) -> str:

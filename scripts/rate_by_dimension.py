@@ -9,13 +9,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, progress, publish, quietly
+from _drawing import (
+    GUIDE,
+    draw_series,
+    explain,
+    log_x,
+    other,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
 from _replications import mean_and_error
 from jaxtyping import Array, Float
 
 import jregen
 from jregen import mcmc
-from jregen.studies import Study, series, subplots
+from jregen.studies import Study, subplots
 
 CORRELATION = 0.9
 TUNERS: dict[str, Any] = {
@@ -61,15 +68,13 @@ def measure(options: Options) -> dict[str, Rows]:
 def draw(table: Study) -> Figure:
     figure, axes = subplots()
     for index, (name, rows) in enumerate(table.groups("sampler")):
-        axes.plot(rows["dimension"], rows["predicted"], **series(index, marker=False))
-        points = series(index, line=False)
-        axes.errorbar(rows["dimension"], rows["measured"], 2 * rows["error"], **points)
-        axes.plot([], [], label=name, **series(index))
+        points = rows["dimension"], rows["measured"], 2 * rows["error"]
+        curve = rows["dimension"], rows["predicted"]
+        draw_series(axes, other(index), *points, label=name, curve=curve)
     axes.axhline(0.01, label="a warning below this", **GUIDE)
-    axes.set(xscale="log", yscale="log", ylim=(1e-7, 2), xlabel="dimension")
-    axes.set(ylabel="regenerations per step")
-    axes.legend(loc="lower left")
-    return figure
+    log_x(axes, table["dimension"])
+    axes.set(yscale="log", ylim=(1e-7, 2), xlabel="dimension", ylabel="regenerations per step")
+    return explain(figure, "Points are measured, and lines are predicted.", columns=2)
 
 
 def main(argv: list[str] | None = None) -> None:

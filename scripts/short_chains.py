@@ -8,12 +8,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from _figure import GUIDE, Figure, Options, Rows, make_parser, parse, progress, publish, quietly
+from _drawing import (
+    GUIDE,
+    SCHEME_LOOKS,
+    SECOND_GUIDE,
+    draw_series,
+    explain,
+    log_x,
+    other,
+    unjoined,
+)
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
 from _queue_chain import customers_found
 from _replications import mean_and_error
 
 import jregen
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, subplots
 
 CUT = "cut at a fixed step"
 SCHEMES = {"whole cycles, classical": False, "whole cycles, accelerated": True}
@@ -63,30 +73,32 @@ def _row(
 
 
 def draw(table: Study) -> Figure:
-    figure, (bias, completion) = subplots(1, 2, height=2.7)
+    figure, (bias, completion) = subplots(1, 2)
     means = table.where(quantity="mean")
     truth = means.where(scheme=next(iter(SCHEMES)))["exact"][0]
-    bias.axhline(0, **GUIDE)
-    for index, scheme in enumerate(SCHEMES):
-        rows = means.where(scheme=scheme)
-        apart = rows["steps"] * 1.05 ** (2 * index - 1)
-        style = series(index, line=False)
-        bias.errorbar(apart, rows["value"] - truth, 1.96 * rows["error"], **style)
-        rows = table.where(quantity="completion", scheme=scheme)
-        completion.errorbar(
-            rows["chains"], rows["value"], 1.96 * rows["error"], label=scheme, **series(index)
-        )
     cut = means.where(scheme=CUT)
-    bias.plot(cut["steps"], cut["value"] - truth, label=CUT, **series(2, line=False))
-    bias.plot(cut["steps"], cut["exact"] - truth, label="cut, exact", **series(2, marker=False))
-    bias.set(xscale="log", xlabel="steps per chain", ylabel=f"pooled mean − {truth:g}")
-    bias.set_title(f"(a) Bias of {cut['chains'][0]:,.0f} chains")
-    completion.axhline(rows["steps"][0], **GUIDE)
-    completion.set(xscale="log", xlabel="chains run side by side", ylim=(0, None))
+    for scheme, is_accelerated in SCHEMES.items():
+        look = SCHEME_LOOKS["accelerated" if is_accelerated else "classical"]
+        rows = means.where(scheme=scheme)
+        points = rows["steps"], rows["value"] - truth, 1.96 * rows["error"]
+        draw_series(bias, unjoined(look), *points)
+        rows = table.where(quantity="completion", scheme=scheme)
+        points = rows["chains"], rows["value"], 1.96 * rows["error"]
+        draw_series(completion, look, *points, label=scheme)
+    points = cut["steps"], cut["value"] - truth, 1.96 * cut["error"]
+    curve = cut["steps"], cut["exact"] - truth
+    label = f"{CUT}, with its exact line"
+    draw_series(bias, other(0), *points, label=label, curve=curve)
+    bias.axhline(0, label="no bias", **GUIDE)
+    completion.axhline(rows["steps"][0], label="steps asked for", **SECOND_GUIDE)
+    log_x(bias, cut["steps"])
+    log_x(completion, rows["chains"])
+    bias.set(xlabel="steps per chain", ylabel=f"pooled mean − {truth:g}")
+    bias.set_title(f"Bias of {cut['chains'][0]:,.0f} chains")
+    completion.set(xlabel="chains run side by side", ylim=(0, None))
     completion.set(ylabel="mean length of the longest chain")
-    completion.set_title(f"(b) Completion time for {rows['steps'][0]:.0f} steps")
-    legend_above(figure)
-    return figure
+    completion.set_title(f"Completion time for {rows['steps'][0]:.0f} steps")
+    return explain(figure, "Bars are 95% intervals.", columns=3)
 
 
 def main(argv: list[str] | None = None) -> None:

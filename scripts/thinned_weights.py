@@ -2,17 +2,14 @@
 
 import jax
 import numpy as np
-from _figure import (
-    Figure,
-    Options,
-    Rows,
-    make_parser,
-    parse,
-    pick,
-    plain_log_ticks,
-    progress,
-    publish,
+from _drawing import (
+    RELATIVE_ERROR,
+    draw_series,
+    explain,
+    log_x,
+    log_y,
 )
+from _figure import Figure, Options, Rows, make_parser, parse, pick, progress, publish
 
 import jregen
 from jregen import models
@@ -37,15 +34,13 @@ def measure(options: Options) -> dict[str, Rows]:
 
 def draw(table: Study) -> Figure:
     figure, axes = subplots()
-    for index, (method, rows) in enumerate(table.groups("method")):
-        axes.errorbar(
-            rows["epsilon"], rows["rmse"], rows["rmse_error"], label=method, **series(index)
-        )
-    axes.set(xscale="log", yscale="log", xlabel=r"thinning $\varepsilon$")
-    axes.set(ylabel=r"relative RMS error of $\sigma^2$", title="AR(1) at 0.5, 10,000 steps")
-    plain_log_ticks(axes)
-    axes.legend()
-    return figure
+    for x, rows in table.groups("method"):
+        draw_series(axes, series(x), rows["epsilon"], rows["rmse"], rows["rmse_error"], label=x)
+    log_x(axes, table["epsilon"])
+    log_y(axes)
+    axes.set(xlabel=r"thinning $\varepsilon$", ylabel=RELATIVE_ERROR)
+    axes.set_title("AR(1) at 0.5, 10,000 steps")
+    return explain(figure, "Bars are one standard error.")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -4,8 +4,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from _drawing import (
+    OPEN,
+    PUBLISHED_LOOK,
+    categories,
+    draw_series,
+    explain,
+    legend_entry,
+    log_y,
+    other,
+    unjoined,
+    variant,
+)
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
 from _replications import markdown, plus_minus, variance_and_error, variance_ratio_and_error
+from matplotlib.axes import Axes
 
 import jregen
 from jregen.studies import Study, series, subplots
@@ -19,6 +32,13 @@ PUBLISHED = {
     "ratio": (1.0, 8.4, 66.3, 36.9, 6.8, 2.9, 4.2, 3.9),
 }
 RETURNS_TO_ZERO, UNIFORM = (1.0, 0.0), (0.5, 0.5)
+LEGEND = {
+    "returns": ("standard, returns to 0", variant("standard", 1)),
+    "standard": ("standard", series("standard")),
+    "derandomized": ("derandomized", series("derandomized")),
+    "ratio": ("ratio", other(0)),
+}
+ROUNDING = 1e-15  # An exact variance below this is 0.
 
 
 def measure(options: Options) -> dict[str, Rows]:
@@ -64,38 +84,30 @@ def measure_flip(flip: float, key: jax.Array, options: Options) -> dict[str, dic
     return rows
 
 
-def draw(table: Study) -> Figure:
-    figure, (left, right) = subplots(1, 2, height=3.0)
+def draw_estimator(axes: Axes, table: Study, name: str) -> None:
+    rows, (label, look) = table.where(estimator=name), LEGEND[name]
     places = np.arange(len(FLIPS))
-    for index, name in enumerate(("derandomized", "returns", "standard", "ratio")):
-        rows, axes = table.where(estimator=name), right if name == "ratio" else left
-        points = series(index, line=False)
-        axes.plot(
-            places,
-            np.where(rows["exact"] > 1e-15, rows["exact"], np.nan),
-            **series(index, marker=False),
-        )
-        axes.plot(places + 0.16, rows["published"], markerfacecolor="white", **points)
-        label = None if name == "ratio" else name
-        axes.errorbar(places, rows["measured"], rows["error"], label=label, **points)
-    true_mean = rows["at_true_mean"], rows["at_true_mean_error"]
-    style = series(4, line=False) | {"marker": "x", "markersize": 6}
-    right.errorbar(places, *true_mean, label="measured at the true mean", **style)
-    right.legend()
-    left.legend(loc="lower right")
-    left.set(ylabel=r"$n$ Var $V$", title="(a) variance of each estimator")
-    right.set(ylabel="ratio of variances", title="(b) standard over derandomized")
+    curve = places, np.where(rows["exact"] > ROUNDING, rows["exact"], np.nan)
+    draw_series(axes, look, places, rows["measured"], rows["error"], label=label, curve=curve)
+    draw_series(axes, PUBLISHED_LOOK | {"color": look["color"]}, places, rows["published"])
+
+
+def draw(table: Study) -> Figure:
+    figure, (left, right) = subplots(1, 2, height=2.8)
+    for name in LEGEND:
+        draw_estimator(right if name == "ratio" else left, table, name)
+    rows = table.where(estimator="ratio")
+    points = np.arange(len(FLIPS)), rows["at_true_mean"], rows["at_true_mean_error"]
+    draw_series(right, unjoined(other(0)) | OPEN, *points, label="ratio, at the true mean")
+    legend_entry(right, "published, in the series' colour", PUBLISHED_LOOK)
+    left.set(ylabel=r"$n$ Var $V$", title="Variance of each estimator")
+    right.set(ylabel="ratio of variances", title="Standard over derandomized")
     for axes in (left, right):
-        axes.set(yscale="log", xlabel="chance of a flip")
-        axes.set_xticks(places, [f"{flip:g}" for flip in FLIPS])
-    key = [
-        left.plot([], [], "o", color="0.3")[0],
-        left.plot([], [], "o", color="0.3", markerfacecolor="white")[0],
-        left.plot([], [], "-", color="0.3")[0],
-    ]
-    labels = ["measured", "published", r"exact, as $n\to\infty$"]
-    figure.legend(key, labels, loc="outside upper center", ncols=3)
-    return figure
+        categories(axes, [f"{flip:g}" for flip in FLIPS])
+        log_y(axes)
+        axes.set_xlabel("chance of a flip")
+    note = r"Points are measured, with bars of one standard error. Lines are exact as $n\to\infty$."
+    return explain(figure, note, columns=3)
 
 
 def tabulate(table: Study) -> str:

@@ -17,8 +17,9 @@ from jregen._files import replacing
 from jregen.results._table import aligned
 from jregen.studies import _compare_figure, _splitting_figures
 from jregen.studies._csv import Columns, Rows, from_csv, to_csv
+from jregen.studies._model_figures import draw_across_models
 from jregen.studies._style import render, style
-from jregen.studies._typeset import booktabs, latex_number, latex_text, plus_minus
+from jregen.studies._typeset import Note, booktabs, latex_number, latex_text, plus_minus
 
 SUFFIXES = (".pdf", ".png", ".csv", ".tex")
 
@@ -78,16 +79,17 @@ class Study:
         for value in dict.fromkeys(self[name].tolist()):
             yield value, self.where(**{name: value})
 
-    def plot(self, *, columns: int = 2) -> Figure:
+    def plot(self, *, columns: int = 2, math: bool = False) -> Figure:
         """The figure, one column of a journal wide (3.4 in) or two (7 in).
 
-        Bars reach one standard error each way. No setting of Matplotlib is changed.
+        Bars reach one standard error each way. No setting of Matplotlib is changed. Labels are
+        text; with `math`, what they hold between two `$` is typeset, and `\\$` is a dollar.
         """
         require(len(self) > 0, "The study has no rows to draw.")
         with style():
             if kind := self._kind():
-                return kind.draw(self, columns)
-            return _splitting_figures.draw_across_models(self)
+                return kind.draw(self, columns, math)
+            return draw_across_models(self, math)
 
     def to_pandas(self) -> Any:
         """The table as a DataFrame."""
@@ -95,40 +97,48 @@ class Study:
 
         return pd.DataFrame(self.table)
 
-    def to_latex(self) -> str:
-        """The main columns as a booktabs `tabular`, with numbers rounded to their errors."""
-        columns = [
-            [heading, *map(latex_text if self._is_text(name) else latex_number, self._cells(name))]
-            for name, heading in self._headings().items()
-        ]
-        alignment = "".join("l" if self._is_text(name) else "r" for name in self._headings())
-        return booktabs(list(zip(*columns, strict=True)), alignment)
+    def to_latex(self, *, math: bool = False) -> str:
+        """The main columns as a booktabs `tabular`, with numbers rounded to their errors.
 
-    def save(self, stem: str | os.PathLike[str], *, columns: int = 2) -> None:
+        Notes below its last rule say what was measured. `math` is as in `plot`.
+        """
+
+        def typeset(name: str, cell: str) -> str:
+            return latex_text(cell, math) if self._is_text(name) else latex_number(cell)
+
+        headings = self._headings(math)
+        columns = [[headings[x], *(typeset(x, cell) for cell in self._cells(x))] for x in headings]
+        alignment = "".join("l" if self._is_text(name) else "r" for name in headings)
+        notes = [note.latex for note in notes_of(self)]
+        return booktabs(list(zip(*columns, strict=True)), alignment, notes)
+
+    def save(self, stem: str | os.PathLike[str], *, columns: int = 2, math: bool = False) -> None:
         """Write STEM.pdf, .png, .csv and .tex. Of several processes, only the first writes.
 
         The CSV has every digit, after the settings in lines that start with `#`. A label that a
         spreadsheet would run as a formula gets a leading apostrophe there, which `load` removes.
+        `columns` and `math` are as in `plot`.
         """
         if jax.process_index() != 0:
             return
-        files = render(self.plot(columns=columns))
-        files |= {".csv": to_csv(rows_of(self), self.settings), ".tex": self.to_latex().encode()}
+        files = render(self.plot(columns=columns, math=math))
+        files[".csv"] = to_csv(rows_of(self), self.settings)
+        files[".tex"] = self.to_latex(math=math).encode()
         Path(stem).parent.mkdir(parents=True, exist_ok=True)
         write_all({Path(stem_of(stem) + suffix): content for suffix, content in files.items()})
 
     def __repr__(self) -> str:
-        return "\n".join(aligned(main_cells(self)))
+        return "\n".join([*aligned(main_cells(self)), *(note.text for note in notes_of(self))])
 
     def _kind(self) -> Any:
         return _KINDS.get(str(self.settings.get("study")))
 
-    def _headings(self) -> dict[str, str]:
+    def _headings(self, math: bool = False) -> dict[str, str]:
         """The main columns, with their headings in LaTeX."""
         if kind := self._kind():
-            return kind.headings(self)
+            return kind.headings(self, math)
         errors = {f"{name}_error" for name in self.table}
-        return {name: latex_text(name) for name in self.table if name not in errors}
+        return {name: latex_text(name, math) for name in self.table if name not in errors}
 
     def _is_text(self, name: str) -> bool:
         return self[name].dtype.kind in "UO"
@@ -155,8 +165,18 @@ def rows_of(study: Study) -> list[dict[str, Any]]:
 
 def main_cells(study: Study) -> list[list[str]]:
     """The header and the rows of `to_latex`, as plain text."""
-    columns = ([name, *study._cells(name)] for name in study._headings())
+
+    def cells(name: str) -> list[str]:
+        return ["-" if x == "nan" and not study._is_text(name) else x for x in study._cells(name)]
+
+    columns = ([name, *cells(name)] for name in study._headings())
     return list(map(list, zip(*columns, strict=True)))
+
+
+def notes_of(study: Study) -> list[Note]:
+    """What a reader of the table must know."""
+    kind = study._kind()
+    return kind.notes(study) if kind else []
 
 
 def stem_of(path: str | os.PathLike[str]) -> str:

@@ -3,8 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+
+from jregen.plots import MATHEMATICS, require_mathematics
 
 _LATEX = {x: "\\" + x for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -30,6 +33,13 @@ _LATEX |= {
 } | {"λ": r"$\lambda$", "Λ": r"$\Lambda$", "ε": r"$\varepsilon$", "φ": r"$\varphi$"}
 
 
+class Note(NamedTuple):
+    """A line under a table."""
+
+    text: str
+    latex: str
+
+
 def plus_minus(value: float, error: float) -> str:
     """`value ± error`, both rounded at the second digit of the error."""
     if not (0 < error < np.inf and np.isfinite(value)):
@@ -42,9 +52,21 @@ def plus_minus(value: float, error: float) -> str:
     return f"({text})e{power}" if power else text
 
 
-def latex_text(label: str) -> str:
-    """A label that LaTeX prints as it stands."""
-    return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in label)
+def latex_text(label: str, math: bool = False) -> str:
+    """A label that LaTeX prints as it stands, or with `math` all but its `$…$`."""
+    if not math:
+        return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in label)
+    require_mathematics(label)
+    parts = re.split(f"({MATHEMATICS})", " ".join(label.split()))
+    parts[::2] = [latex_text(text.replace(r"\$", "$")) for text in parts[::2]]
+    parts[1::2] = map(_latex_mathematics, parts[1::2])
+    return "".join(parts)
+
+
+def _latex_mathematics(formula: str) -> str:
+    """Matplotlib also takes σ or ≤ as they stand, and a bare # or &, which pdfLaTeX does not."""
+    symbols = {x: f"{code[1:-1]} " for x, code in _LATEX.items() if code.startswith("$")}
+    return re.sub(r"(?<!\\)([#&%])", r"\\\1", formula).translate(str.maketrans(symbols))
 
 
 def latex_number(text: str) -> str:
@@ -54,11 +76,12 @@ def latex_number(text: str) -> str:
     return "--" if text == "nan" else f"${text}$"
 
 
-def booktabs(rows: Sequence[Sequence[str]], alignment: str) -> str:
-    """A `tabular` of cells that are LaTeX already. The first row is its header."""
+def booktabs(rows: Sequence[Sequence[str]], alignment: str, notes: Sequence[str] = ()) -> str:
+    """A `tabular` of cells and notes that are LaTeX already. The first row is its header."""
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    below = [rf"\multicolumn{{{len(alignment)}}}{{l}}{{\footnotesize {x}}} \\" for x in notes]
+    return "\n".join([*lines, r"\bottomrule", *below, r"\end{tabular}", ""])
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

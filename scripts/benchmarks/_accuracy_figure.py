@@ -1,52 +1,98 @@
-"""The accuracy contest as a figure and a table."""
+"""The accuracy contest: its claim as a figure, and all of it as tables."""
 
-from _figure import GUIDE, Figure, plain_log_ticks
+import numpy as np
+from _drawing import (
+    GUIDE,
+    RELATIVE_ERROR,
+    categories,
+    draw_series,
+    explain,
+    legend_entry,
+    log_x,
+    log_y,
+    other,
+    side_by_side,
+    unjoined,
+)
+from _figure import Figure
 from _replications import markdown
+from matplotlib.axes import Axes
 
-from jregen.studies import Study, legend_above, series, subplots
+from jregen.studies import Study, series
+from jregen.studies._compare_figure import BARS, INTERVAL
+from jregen.studies._style import PAGE_INCHES, blank
 
 ARVIZ, BATCHES = "ArviZ", "batch means"
-DRAWN = ("derandomized", "multi-atom", ARVIZ, "auto", "spectral", "standard", BATCHES, "permuted")
-TABULATED_STEPS = 10_000
+LOOKS = {x: series(x) for x in ("derandomized", "multi-atom", "spectral", "auto", BATCHES)}
+LOOKS[ARVIZ] = other(5) | {"marker": "<"}  # which no other figure has
+HEADLINE_STEPS = 10_000
+# Where regeneration wins, where it gains little, and where it loses.
+CHAINS_BY_LENGTH = ("pump 10", "queue, 0.8", "AR(1), 0.5, thinned")
+METHODS_BY_LENGTH = ("derandomized", "auto", ARVIZ)
 
-_TITLES = {
-    "bias": r"Relative bias of $\sigma^2$",
-    "rmse": r"Relative RMS error of $\sigma^2$",
-    "coverage": "Coverage of the 95% interval",
-}
+_KEY = """\
+Each cell has the relative RMS error of σ², and in brackets its relative bias, the coverage of
+mean ± 1.96 sqrt(V / time), which is the same interval for all, and after a slash the coverage of
+jregen's own `interval()`, which allows for skew and for few cycles.
+† marks a cell in which most runs have a status that says that they are not reliable.
+"""
 
 
 def draw(table: Study) -> Figure:
-    models = dict(table.groups("model"))
-    noise = 2 * (0.95 * 0.05 / table.settings["replications"]) ** 0.5
-    height = 0.9 + 1.3 * len(models)
-    figure, grid = subplots(len(models), 3, height=height, sharex=True, squeeze=False)
-    for panels, (model, own) in zip(grid, models.items(), strict=True):
-        for axes, name in zip(panels, _TITLES, strict=True):
-            for index, method in enumerate(DRAWN):
-                rows = own.where(method=method)
-                label = method if method in table["method"] else None
-                axes.plot(rows["steps"], rows[name], label=label, **series(index))
-        panels[0].set(ylabel=model, xscale="log")
-        panels[0].axhline(0, **GUIDE)
-        panels[1].set(yscale="log")
-        plain_log_ticks(panels[1])
-        panels[2].axhline(0.95, **GUIDE)
-        panels[2].axhspan(0.95 - noise, 0.95 + noise, color="0.9", linewidth=0, zorder=-1)
-    for top, bottom, title in zip(grid[0], grid[-1], _TITLES.values(), strict=True):
-        top.set(title=title)
-        bottom.set(xlabel="steps")
-    legend_above(figure)
-    return figure
+    chains = [name for name in CHAINS_BY_LENGTH if name in table["model"]]
+    figure = blank(PAGE_INCHES, 5.8 if chains else 4.0)
+    grid = figure.add_gridspec(3 if chains else 2, max(len(chains), 1))
+    errors, coverage = figure.add_subplot(grid[0, :]), figure.add_subplot(grid[1, :])
+    headline = table.where(steps=HEADLINE_STEPS)
+    _by_chain(errors, headline, "rmse")
+    log_y(errors)
+    errors.set(ylabel=RELATIVE_ERROR, title=f"RMS error of $V$ at {HEADLINE_STEPS:,} steps")
+    _by_chain(coverage, headline, "coverage")
+    coverage.axhline(0.95, label="nominal 95%", **GUIDE)
+    coverage.set(ylabel="coverage", title=f"Coverage of {INTERVAL} at {HEADLINE_STEPS:,} steps")
+    for column, name in enumerate(chains):
+        _by_length(figure.add_subplot(grid[2, column]), table.where(model=name))
+    return explain(figure, BARS, columns=7)
+
+
+def _by_chain(axes: Axes, table: Study, name: str) -> None:
+    chains = [chain for chain, _ in table.groups("model")]
+    for method, look in LOOKS.items():
+        rows = table.where(method=method)
+        places = np.array([chains.index(chain) for chain in rows["model"]])
+        measured = places, rows[name], rows[f"{name}_error"]
+        draw_series(axes, unjoined(look), *measured)
+        legend_entry(axes, method, look if method in METHODS_BY_LENGTH else unjoined(look))
+    categories(axes, chains)
+    axes.set_xticks(np.arange(1, len(chains)) - 0.5, minor=True)
+    axes.grid(axis="x", which="minor", color="0.9", linewidth=0.6)
+    axes.tick_params("x", which="both", length=0)
+    side_by_side(axes)
+
+
+def _by_length(axes: Axes, table: Study) -> None:
+    for method in METHODS_BY_LENGTH:
+        rows = table.where(method=method)
+        draw_series(axes, LOOKS[method], rows["steps"], rows["rmse"], rows["rmse_error"])
+    log_x(axes, table["steps"])
+    log_y(axes)
+    axes.set(xlabel="steps", ylabel=RELATIVE_ERROR, title=table["model"][0])
 
 
 def tabulate(table: Study) -> str:
-    models = dict(table.where(steps=TABULATED_STEPS).groups("model"))
+    lengths = sorted(dict(table.groups("steps")), key=lambda steps: steps != HEADLINE_STEPS)
+    parts = (f"## {n:,} steps\n\n{_at_one_length(table.where(steps=n))}" for n in lengths)
+    return "\n".join([_KEY, *parts])
+
+
+def _at_one_length(table: Study) -> str:
+    models = dict(table.groups("model"))
 
     def cell(rows: Study) -> str:
         if not len(rows):
             return ""
-        text = f"{rows['rmse'][0]:.3f} ({rows['bias'][0]:+.1%}, {rows['coverage'][0]:.1%})"
+        own = "" if np.isnan(share := rows["own_coverage"][0]) else f" / {share:.1%}"
+        text = f"{rows['rmse'][0]:.3f} ({rows['bias'][0]:+.1%}, {rows['coverage'][0]:.1%}{own})"
         return text + "†" * int(rows["flagged"][0] > 0.5)
 
     def share(rows: Study, method: str) -> str:
@@ -57,5 +103,4 @@ def tabulate(table: Study) -> str:
     lines = [[x, *(cell(own.where(method=x)) for own in models.values())] for x in methods]
     for name in (x for x in ("derandomized", "spectral", "auto") if x in methods):
         lines.append([f"MSE over ArviZ's: {name}", *(share(own, name) for own in models.values())])
-    note = "\n† Most of these runs have a status that says that they are not reliable.\n"
-    return markdown(["RMS error (bias, coverage)", *models], lines) + note
+    return markdown(["RMS error (bias, coverage / own coverage)", *models], lines)

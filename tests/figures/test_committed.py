@@ -95,6 +95,15 @@ def test_the_committed_contest_is_won_as_claimed():
         assert error["auto"] < 1.25 * min(error["derandomized"], error["spectral"])
 
 
+def test_the_committed_contests_keep_our_own_interval_apart():
+    queue = committed("accuracy").where(model="queue, 0.8", steps=10_000)
+    series = committed("spectral_accuracy").where(series="queue, 0.8", shape="1 × 10,000")
+    for table in (queue, series):
+        ours, theirs = table.where(method="spectral"), table.where(method="ArviZ")
+        assert ours["coverage"] < ours["own_coverage"]
+        assert np.isnan(theirs["own_coverage"])
+
+
 def test_the_committed_intervals_cover():
     for name in ("sequential_coverage", "sampler_coverage"):
         table = committed(name)

@@ -5,7 +5,7 @@ from _figure import count, make_parser, parse, progress, publish, read_table
 from _replications import mean_and_error, plus_minus, variance_and_error, variance_ratio_and_error
 
 from jregen.studies import _study, legend_above, series, subplots
-from jregen.studies._style import COLOURS
+from jregen.studies._series import COLOURS
 
 
 def measure(options):

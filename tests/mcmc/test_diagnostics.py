@@ -85,6 +85,14 @@ def test_the_running_mean_ends_at_the_estimate_and_its_label_stays_text(axes):
     np.testing.assert_allclose(np.unique(band[band[:, 0] == 2000, 1]), interval)
 
 
+def test_the_running_mean_typesets_its_label_when_asked(axes):
+    with pytest.raises(ValueError, match=r"The label '\$a_\{\$' is not mathematics"):
+        plots.running_mean(VALUES, WEIGHTS, column=1, label="$a_{$", math=True, ax=axes)
+    assert not axes.lines
+    plots.running_mean(VALUES, WEIGHTS, column=1, points=20, label="$x_1$", math=True, ax=axes)
+    assert axes.yaxis.label.get_parse_math()
+
+
 MARKS = [0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 0]
 
 

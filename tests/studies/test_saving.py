@@ -1,11 +1,13 @@
 import csv
 import io
+import re
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
 
+from jregen import theory
 from jregen.studies import Study
 
 DATA = Path(__file__).parent / "data"
@@ -56,6 +58,68 @@ def test_labels_stay_text(race, tmp_path):
         assert not any(cell.startswith(("=", "@")) for row in csv.reader(file) for cell in row)
 
 
+def relabelled(race, label):
+    """The second entrant's label is in the legend and the table."""
+    return Study(race.table | {"method": ["0.5", label] * 2}, race.settings)
+
+
+def legend_texts(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_mathematics_is_typeset_only_when_asked_for(race, tmp_path):
+    label = r"10% of $b_n = \sqrt{σ}$ at \$5"
+    study = relabelled(race, label)
+    assert label.replace("$", r"\$") in legend_texts(study.plot())
+    assert label in legend_texts(study.plot(math=True))
+    assert r"\$b\_n = \textbackslash{}sqrt" in study.to_latex()
+    study.save(tmp_path / "race", math=True)
+    tex = (tmp_path / "race.tex").read_text(encoding="utf-8")
+    assert r"10\% of $b_n = \sqrt{\sigma }$ at \$5 &" in tex
+
+
+@pytest.mark.parametrize("label", [r"$\oops$", "$a_{$", "costs $5"])
+def test_bad_mathematics_is_named_before_any_file_is_touched(race, tmp_path, label):
+    study, message = relabelled(race, label), re.escape(f"The label {label!r} is not mathematics")
+    with pytest.raises(ValueError, match=message):
+        study.save(tmp_path / "new" / "race", math=True)
+    with pytest.raises(ValueError, match=message):
+        study.to_latex(math=True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_old_race_says_that_each_entrant_had_its_own_interval(race):
+    for text in (repr(race), race.to_latex(), race.plot().axes[2].get_title("left")):
+        assert "each entrant's own 95" in text
+
+
+def test_a_race_names_its_one_interval_and_shows_the_own_coverage_beside_it(race):
+    own = {"own_coverage": [0.99, np.nan] * 2, "own_coverage_error": [0.01, np.nan] * 2}
+    study = Study(race.table | own, race.settings | {"interval": "mean ± 1.96 sqrt(V / time)"})
+    header, method, function, *_ = repr(study).splitlines()
+    assert header.split()[:6] == ["method", "steps", "bias", "rmse", "coverage", "own_coverage"]
+    assert "0.990 ± 0.010" in method
+    assert " - " in function
+    assert "for all: mean ± 1.96 sqrt(V / time)" in repr(study)
+    assert "Coverage & Own coverage" in study.to_latex()
+    assert study.to_latex().count("{tabular}") == 2
+    for text in (study.to_latex(), study.plot().axes[2].get_title("left")):
+        assert r"1.96\,\sqrt{V/\mathrm{time}}" in text
+
+
+def test_a_study_centred_at_the_estimated_mean_says_so_and_draws_those_limits():
+    table = {"model": ["m"] * 2, "method": ["a", "b"], "p": [0.0, 1.0], "steps": [60] * 2}
+    table |= {"epsilon": [0.1] * 2, "t": [6] * 2, "ratio": [1, 2], "limit_ratio": [1, 2]}
+    table |= {name: [0.1, 0.2] for name in ("variance", "variance_error", "limit", "ratio_error")}
+    study = Study(table, {"study": "small_splitting", "centring": "estimated"})
+    figure = study.plot()
+    for text in (repr(study), study.to_latex(), figure.legends[0].get_title().get_text()):
+        assert "centred at each path's own mean" in text
+    ts, ratios = figure.axes[-1].lines[-1].get_data()
+    limits = [theory.limit_moments(ts, p, centring="estimated").variance for p in (1, 0)]
+    np.testing.assert_allclose(ratios, np.divide(*limits))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -84,6 +148,4 @@ def test_what_a_spreadsheet_adds_is_passed_over(race, tmp_path):
 def test_the_committed_figures_load():
     for path in FIGURES.glob("*.csv"):
         study = Study.load(path)
-        if path.name.startswith("small_splitting"):
-            assert study.plot().axes
         assert len(study.to_pandas()) == len(study)

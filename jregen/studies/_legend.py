@@ -1,0 +1,97 @@
+"""What explains a figure: a letter on each panel, and one legend that fits above them all."""
+
+import math
+import string
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+
+from jregen.studies._labels import wrapped
+from jregen.studies._offsets import set_apart
+from jregen.studies._style import COLUMN_INCHES, panel_width, style
+
+_LEGEND_TYPE, _TITLE_TYPE = 8, 9  # points
+_MARGIN, _HANDLE = 8, 32  # points
+_LABEL_SHARES = (1, 0.7, 0.5)  # of the width: a wrapped label may leave room for a second column
+_LINE_SPACING = 1.1
+_TALLEST_INCHES = 6.9  # A page then has room for the caption.
+_LEAST_INCHES_A_PANEL = 1.1
+
+
+def legend_above(figure: Figure, columns: int = 4) -> None:
+    """One legend over all the panels, with each label once, in as many `columns` as fit."""
+    _legend(figure, columns, None)
+
+
+def explain(figure: Figure, note: str | None = None, columns: int = 5) -> Figure:
+    """Finish a figure: letter its panels, add the legend, and offset markers that coincide.
+
+    The figure grows by its legend, as far as a page allows. `note` heads the legend, and says what
+    points, curves and bars are.
+    """
+    for index, axes in enumerate(figure.axes):
+        letter = f"({string.ascii_lowercase[index % 26] * (1 + index // 26)}) "
+        title = letter * (len(figure.axes) > 1) + axes.get_title("left")
+        lines = wrapped(title.strip(), panel_width(axes), _TITLE_TYPE)
+        axes.set_title(lines, loc="left", linespacing=_LINE_SPACING)
+    legend = _legend(figure, columns, note).get_window_extent().height / figure.dpi
+    figure.set_figheight(_height(figure, legend))
+    if crowded := [axes for axes in figure.axes if len(axes.containers) > 1]:
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        for axes in crowded:
+            set_apart(axes)
+    return figure
+
+
+def _height(figure: Figure, legend: float) -> float:
+    """In inches. A stack of panels in one column shrinks to fit a page, while it stays legible."""
+    wanted = figure.get_figheight() + legend
+    if figure.get_figwidth() > COLUMN_INCHES:
+        return wanted
+    return min(wanted, max(_TALLEST_INCHES, _LEAST_INCHES_A_PANEL * len(figure.axes) + legend))
+
+
+def _legend(figure: Figure, columns: int, note: str | None) -> Legend:
+    """The lowest legend that fits the figure's width."""
+    entries, room = _entries(figure), 72 * figure.get_figwidth() - _MARGIN
+    with style():
+        title = note and wrapped(note, room - _MARGIN, _LEGEND_TYPE)
+        wrappings = dict.fromkeys(
+            tuple(wrapped(label, share * room - _HANDLE, _LEGEND_TYPE) for label in entries)
+            for share in _LABEL_SHARES
+        )
+    handles = list(entries.values())
+    tried = [_widest(figure, handles, labels, title, columns) for labels in wrappings]
+    lowest, *others = sorted(tried, key=lambda legend: legend.get_window_extent().height)
+    for legend in others:
+        legend.remove()
+    return lowest
+
+
+def _entries(figure: Figure) -> dict[str, Any]:
+    """Each label once, with its handle. Guides lie behind the data, and come after them."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    return dict(sorted(entries.items(), key=lambda entry: getattr(entry[1], "zorder", 1) <= 0))
+
+
+def _widest(
+    figure: Figure, handles: list[Any], labels: Sequence[str], title: str | None, columns: int
+) -> Legend:
+    """A legend with as many columns as fit, but no more than its rows need."""
+    rows = max(math.ceil(len(labels) / columns), 1)
+    columns = max(math.ceil(len(labels) / rows), 1)
+    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, title=title)
+    legend.get_title().set_multialignment("center")
+    for text in (legend.get_title(), *legend.get_texts()):
+        if "\n" in text.get_text():
+            text.set_linespacing(_LINE_SPACING)
+    spare = (figure.bbox.width - legend.get_window_extent().width) * 72 / figure.dpi
+    if columns == 1 or spare >= _MARGIN:
+        return legend
+    legend.remove()
+    return _widest(figure, handles, labels, title, columns - 1)

@@ -1,0 +1,193 @@
+"""The figures of scripts/small_splitting.py, each one view of the study on several models."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jregen import theory
+from jregen.studies._labels import as_label
+from jregen.studies._legend import explain
+from jregen.studies._marks import draw_series, legend_entry, unjoined
+from jregen.studies._scales import log_if_wide, log_x, log_y
+from jregen.studies._series import FILLS, GUIDE, method_at, series, variant
+from jregen.studies._splitting_figures import (
+    EPSILON,
+    LEVEL,
+    MEAN,
+    VARIANCE,
+    Entrant,
+    T,
+    by_p,
+    draw_distances,
+    level_axis,
+)
+from jregen.studies._style import panels, subplots
+
+if TYPE_CHECKING:
+    from jregen.studies._study import Study
+
+TITLES = {
+    "independent": "Independent normal",
+    "two-state": "Two-state chain",
+    "queue": "M/M/1 waiting times",
+    "pump": "Pump Gibbs sampler",
+    "Ehrenfest": "Ehrenfest urn, returns to 4",
+    "lazy walk": "Lazy walk on 10 states",
+}
+_ANY_METHOD = {"color": "0.45", "marker": "o", "linestyle": "none"}
+_POINTS = "Points are measured, with bars of one standard error."
+
+
+def draw_across_models(table: "Study", math: bool) -> Figure:
+    """The figure of a table that the script wrote, known by its columns."""
+    views = {
+        ("kind", "variance"): variance,
+        ("level", "measured"): quantiles,
+        ("distance", "noise_95"): distance,
+        ("sweep", "ratio"): ratio,
+        ("centring", "limit_mean"): centring,
+        ("kind", "exact"): finite,
+    }
+    for names, view in views.items():
+        if {"model", "p", "epsilon", *names} <= table.table.keys():
+            titles = np.array([TITLES.get(x) or as_label(str(x), math) for x in table["model"]])
+            return view(dataclasses.replace(table, table=table.table | {"model": titles}))
+    raise ValueError(
+        "This table is not from compare or small_splitting. If a script of jregen's wrote it, "
+        "draw it with that script's --redraw."
+    )
+
+
+def variance(table: "Study") -> Figure:
+    figure, models = _model_panels(table)
+    for axes, rows in models:
+        for label, look, _, own in _entrants(rows, table):
+            measured, exact = own.where(kind="measured"), own.where(kind="curve")
+            points = measured["epsilon"], measured["variance"], measured["variance_error"]
+            curve = exact["epsilon"], exact["exact"]
+            draw_series(axes, look, *points, label=label, curve=curve)
+            axes.axhline(measured["limit"][0], label="Brownian limit of each", **GUIDE)
+        log_x(axes, rows.where(kind="measured")["epsilon"])
+        log_if_wide(axes, rows["variance"])
+        axes.set(xlabel=EPSILON, ylabel=VARIANCE)
+    return explain(figure, f"{_POINTS} Curves are exact.")
+
+
+def quantiles(table: "Study") -> Figure:
+    models, ps = dict(table.groups("model")), np.unique(table["p"])
+    shape = len(models), len(ps)
+    figure, grid = subplots(
+        *shape, height=0.4 + 1.4 * len(models), sharex=True, sharey="row", squeeze=False
+    )
+    epsilons, levels = np.unique(table["epsilon"]), np.unique(table["level"]).tolist()
+    shown = list(dict.fromkeys(epsilons[[0, -1 - len(epsilons) // 3, -1]]))
+    for row, (model, rows) in zip(grid, models.items(), strict=True):
+        for axes, (label, _, p, own) in zip(row, _entrants(rows, table), strict=True):
+            look = series(method_at(p), line=False) | {"markersize": 3.6}
+            for fill, epsilon in zip(FILLS, shown, strict=False):
+                part = own.where(epsilon=epsilon)
+                places = np.searchsorted(levels, part["level"])
+                draw_series(axes, look | fill, places, _over_limit(part))
+            legend_entry(axes, method_at(p), look)
+            level_axis(axes, levels)
+            axes.set_title(f"{model},\n{label}")
+        log_if_wide(row[0], _over_limit(rows))
+    for fill, epsilon in zip(FILLS, shown, strict=False):
+        legend_entry(grid[-1, -1], rf"$\varepsilon={epsilon:g}$", _ANY_METHOD | fill)
+    figure.supxlabel(LEVEL)
+    figure.supylabel(r"quantile of $V\,/\,\sigma^2$ over that of the limit law")
+    return explain(figure, columns=7)
+
+
+def distance(table: "Study") -> Figure:
+    figure, models = _model_panels(table, sharey=True)
+    for axes, rows in models:
+        entrants = list(_entrants(rows, table))
+        draw_distances(axes, entrants, table["distance"].min())
+        for entrant in entrants:
+            legend_entry(axes, entrant.label, unjoined(entrant.look))
+    figure.supylabel("Kolmogorov–Smirnov distance")
+    return explain(figure)
+
+
+def ratio(table: "Study") -> Figure:
+    figure, (left, right) = subplots(1, 2, sharey=True)
+    ts, title = _t_range(table), table["model"][0]
+    against_t = table.where(sweep="t")
+    for label, look, p, rows in _entrants(against_t, against_t):
+        curve = ts, theory.limit_moments(ts, p).variance / theory.limit_moments(ts).variance
+        points = rows["t"], rows["ratio"], rows["error"]
+        draw_series(left, look, *points, label=label, curve=curve)
+        left.axhline(2 / (2 - p), **GUIDE)
+    log_x(left, against_t["t"])
+    left.set(xlabel=T, ylabel="Var $V(p)$ / Var $V(0)$", title=title)
+    against_p, ps = table.where(sweep="p"), np.linspace(0, 1, 41)
+    right.plot(ps, 2 / (2 - ps), label=r"$2\,/\,(2-p)$", **GUIDE)
+    for p, rows in against_p.groups("p"):
+        name = None if p == 1 else f"{method_at(p)}, any $p$"
+        points = rows["p"], rows["ratio"], rows["error"]
+        draw_series(right, series(method_at(p), line=False), *points, label=name)
+    right.set(xlabel="rerandomization $p$", title=f"{title}, $t={against_p['t'][0]:g}$")
+    return explain(figure, rf"{_POINTS} Curves are the limits as $\varepsilon\to0$.")
+
+
+def centring(table: "Study") -> Figure:
+    figure, (means, variances) = subplots(1, 2)
+    ts = _t_range(table)
+    for axes, name, unit in ((means, "mean", MEAN), (variances, "variance", VARIANCE)):
+        for p in (0, 1):
+            for number, (centre, rows) in enumerate(table.where(p=p).groups("centring")):
+                look, label = variant(method_at(p), number), f"{method_at(p)}, {centre} mean"
+                curve = ts, getattr(theory.limit_moments(ts, p, centring=centre), name)
+                points = rows["t"], rows[name], rows[f"{name}_error"]
+                draw_series(axes, look, *points, label=label, curve=curve)
+        log_x(axes, table["t"])
+        axes.set(xlabel=T, ylabel=unit, title=f"{table['model'][0]}: {name}")
+    log_y(variances)
+    return explain(figure, rf"{_POINTS} Curves are the limits as $\varepsilon\to0$.", columns=2)
+
+
+def finite(table: "Study") -> Figure:
+    figure, models = _model_panels(table, sharey=True)
+    for axes, rows in models:
+        for label, look, p, own in _entrants(rows, table):
+            exact, measured = own.where(kind="curve"), own.where(kind="measured")
+            # Without the two-state chain, nothing is measured and these columns are missing.
+            y, error = (measured.table.get(x, np.empty(0)) for x in ("measured", "error"))
+            points = measured["epsilon"], y, error
+            curve = exact["epsilon"], exact["exact"]
+            draw_series(axes, look, *points, label=label, curve=curve)
+            axes.axhline(4 / (2 - p), label=r"$4\,/\,(2-p)$", **GUIDE)
+        log_x(axes, rows["epsilon"])
+        axes.set_xlabel(EPSILON)
+    log_if_wide(figure.axes[0], table["exact"])
+    figure.axes[0].set_ylabel(r"$\varepsilon\, r\, \eta^2 /\, \sigma^4$")
+    return explain(figure, f"{_POINTS} Curves are exact.")
+
+
+def _model_panels(
+    table: "Study", sharey: bool = False
+) -> tuple[Figure, list[tuple[Axes, "Study"]]]:
+    models = dict(table.groups("model"))
+    figure, every = panels(len(models), 1 if len(models) == 1 else 2, sharey=sharey)
+    for axes, name in zip(every, models, strict=True):
+        axes.set_title(name)
+    return figure, list(zip(every, models.values(), strict=True))
+
+
+def _entrants(rows: "Study", table: "Study") -> Iterator[Entrant]:
+    return by_p(rows, table["p"].tolist())
+
+
+def _over_limit(rows: "Study") -> Float[np.ndarray, " rows"]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return rows["measured"] / rows["limit"]
+
+
+def _t_range(table: "Study") -> Float[np.ndarray, " t"]:
+    return np.geomspace(table["t"].min() / 1.3, table["t"].max() * 1.3, 80)
