@@ -141,4 +141,4 @@ def _frozen(chains: list[Draws], report: Report) -> list[str]:
 def _draw(chains: list[Draws], records: list[Record], level: float, path: Path) -> None:
     from jregen.cli._pictures import draw_running_means
 
-    draw_running_means(gathered(Reading(chains[:8], [], [])), records, level, path)
+    draw_running_means(gathered(Reading(chains[:8], [], [])), len(chains), records, level, path)

@@ -20,6 +20,8 @@ METHODS = (
     "spectral",
 )
 
+_ENTRANTS = f"{', '.join(METHODS)}, or file.py:name for a function of (values, weights)"
+_P = "for rerandomized: from 0 (derandomized) to 1 (standard)"
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DELIMITERS["none"] = "\x1f"
 
@@ -79,7 +81,7 @@ def _group(parser: Parser, title: str) -> Any:
         if metavar is None:
             add_argument(flag, action="store_true", help=text)
             return
-        if (default := settings.get("default")) not in (None, []):
+        if (default := settings.get("default")) not in (None, [], ()):
             shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
             text += f" (default: {shown})"
         add_argument(flag, metavar=metavar, help=text, type=kind, **settings)
@@ -146,23 +148,28 @@ def _small_splitting(parser: Parser) -> None:
     add("--t", "T", "expected regenerations in each chain", **_list(kinds.positive, 6))
     add("--p", "P", "from 0 (derandomized) to 1 (standard)", **_list(kinds.chance, 0, 0.5, 1))
     add("--rate", "R", "regenerations per step before thinning (default: measured)", kinds.positive)
+    add = _group(parser, "rivals")
+    add("--methods", "NAME", f"{_ENTRANTS}; they replace --p unless it is given", **_list(_entrant))
+    _method_settings(add, "for batch-means, which needs it")
     _study(parser)
 
 
 def _compare(parser: Parser) -> None:
-    def method(text: str) -> str:
-        if kinds.is_reference(text):
-            return text
-        if _method_name(text) not in METHODS:
-            raise argparse.ArgumentTypeError(f"{text!r} is not file.py:name or one of {names}")
-        return _method_name(text)
-
-    add, names = _group(parser, "race"), ", ".join(METHODS)
-    text = f"{names}, or file.py:name for a function of (values, weights)"
-    add("--methods", "NAME", text, **_list(method, "derandomized", "standard", "spectral"))
+    add = _group(parser, "race")
+    add("--methods", "NAME", _ENTRANTS, **_list(_entrant, "derandomized", "standard", "spectral"))
     add("--steps", "N", "the lengths of the paths", **_list(whole(2), 1000, 10_000))
-    _method_settings(add, "the square root of the least length")
+    add("--p", "P", _P, kinds.chance)
+    _method_settings(add, "for batch-means (default: the square root of the least length)")
     _study(parser)
+
+
+def _entrant(text: str) -> str:
+    if kinds.is_reference(text):
+        return text
+    if _method_name(text) not in METHODS:
+        names = ", ".join(METHODS)
+        raise argparse.ArgumentTypeError(f"{text!r} is not file.py:name or one of {names}")
+    return _method_name(text)
 
 
 def _study(parser: Parser) -> None:
@@ -176,6 +183,7 @@ def _study(parser: Parser) -> None:
     add = _output(parser, level=False)
     add("--out", "STEM", "write STEM.pdf, .png, .csv and .tex", kinds.stem)
     add("--columns", "N", "the figure's width in columns of a journal", whole(1, 2), default=2)
+    add("--math", None, "typeset what a label holds between two $ in the figure and the LaTeX")
 
 
 def _analyze(parser: Parser) -> None:
@@ -233,7 +241,8 @@ def _method(parser: Parser) -> Any:
     default = "auto without weights, multi-atom for several atoms, else derandomized"
     text = f"{', '.join(METHODS)} (default: {default})"
     add("--method", "NAME", text, _method_name, choices=METHODS)
-    _method_settings(add, "the square root of the length")
+    add("--p", "P", _P, kinds.chance)
+    _method_settings(add, "for batch-means (default: the square root of the length)")
     add("--seed", "N", "the source of all randomness (default: 0)", whole(0))
     return add
 
@@ -243,10 +252,9 @@ def _method_name(text: str) -> str:
 
 
 def _method_settings(add: Any, batch_size: str) -> None:
-    add("--p", "P", "for rerandomized: from 0 (derandomized) to 1 (standard)", kinds.chance)
     add("--atom", "A", "for the methods that use one atom: which (default: a busy one)")
     add("--second-atom", "A", "for permuted: the atom whose cycles are permuted")
-    add("--batch-size", "N", f"for batch-means (default: {batch_size})", whole(1, 2**30))
+    add("--batch-size", "N", batch_size, whole(1, 2**30))
 
 
 def _form(parser: Parser) -> Any:

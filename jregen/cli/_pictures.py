@@ -2,64 +2,90 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jregen.cli._report import Record
 from jregen.cli._terminal import inert
 from jregen.io import Chains
+from jregen.studies._labels import as_label
+from jregen.studies._legend import explain
+from jregen.studies._marks import legend_entry
+from jregen.studies._series import BAND, GUIDE, Look, other, series
+from jregen.studies._style import PAGE_INCHES, blank, style
 
-_COLOUR, _FLAGGED = "#0072b2", "#d55e00"
+_LOOKS = {"reliable": other(3), "not reliable": other(2)}
 _MOST_NAMES, _MOST_PANELS, _POINTS = 60, 12, 400
+_INCHES_A_NAME = 0.135
+_WIDEST_LINEAR = 1000  # the longest bar over the shortest
 
 
 def draw_bars(labels: Sequence[str], values: np.ndarray, name: str, path: Path) -> None:
     """One bar for each state."""
-    figure, axes = _rows(labels)
-    axes.barh(np.arange(len(labels)), values, color=_COLOUR)
-    axes.set_xlabel(name)
-    figure.savefig(path, dpi=150)
+    with style():
+        figure, axes = _rows(labels)
+        is_wide = 0 < _WIDEST_LINEAR * np.min(values) < np.max(values) < np.inf
+        axes.barh(np.arange(len(labels)), values, log=is_wide, color=_LOOKS["reliable"]["color"])
+        axes.set(xlabel=name, ylabel="state")
+        figure.savefig(path)
 
 
 def draw_intervals(records: list[Record], level: float, path: Path) -> None:
     """Each mean with its interval. An infinite interval spans the plot."""
-    figure, axes = _rows([record["name"] for record in records])
-    for row, record in enumerate(records):
-        colour = _COLOUR if record["reliable"] else _FLAGGED
-        if np.isfinite(record["high"]):
-            axes.hlines(row, record["low"], record["high"], color=colour)
-        else:
-            axes.axhline(row, color=colour, linestyle=":")
-        axes.plot(record["mean"], row, "o", color=colour, markersize=4)
-    flagged = "" if all(record["reliable"] for record in records) else "; orange is not reliable"
-    axes.set_xlabel(f"mean and its {100 * level:.10g}% Monte Carlo error{flagged}")
-    figure.savefig(path, dpi=150)
+    with style():
+        figure, axes = _rows([record["name"] for record in records])
+        for row, record in enumerate(records):
+            status = "reliable" if record["reliable"] else "not reliable"
+            look: Look = _LOOKS[status] | {"linestyle": "-"}
+            if np.isfinite(record["high"]):
+                axes.hlines(row, record["low"], record["high"], color=look["color"])
+            else:
+                look, status = look | {"linestyle": ":"}, f"{status}, with no finite interval"
+                axes.axhline(row, color=look["color"], linestyle=":")
+            axes.plot(record["mean"], row, **look)
+            legend_entry(axes, status, look)
+        axes.set_xlabel(f"mean and its {100 * level:.10g}% Monte Carlo error")
+        explain(figure).savefig(path)
 
 
-def draw_running_means(chains: Chains, records: list[Record], level: float, path: Path) -> None:
-    """One panel for each column: the chains' running means, against the pooled interval."""
-    shown = records[:_MOST_PANELS]
+def draw_running_means(
+    chains: Chains, pooled: int, records: list[Record], level: float, path: Path
+) -> None:
+    """One panel for each column: some chains' running means, against the interval of `pooled`."""
+    shown, count = records[:_MOST_PANELS], len(chains.values)
     across = min(len(shown), 1 + (len(shown) > 2) + (len(shown) > 6))
     down = -(-len(shown) // across)
-    figure = Figure(figsize=(3 + 3.2 * across, 0.8 + 2.2 * down), layout="constrained")
-    for column, record in enumerate(shown):
-        axes = figure.add_subplot(down, across, column + 1)
-        for index, values in enumerate(chains.values):
-            times = chains.durations[index] if chains.durations else np.ones(len(values))
-            axes.plot(*_running_mean(values[:, column], times, record["mean"]), linewidth=0.9)
-        axes.axhline(record["mean"], color="black", linewidth=0.8)
-        if np.isnan(record["mean"]):
-            axes.set(xticks=[], yticks=[])
-        if np.isfinite(record["high"]):
-            axes.axhspan(record["low"], record["high"], color="black", alpha=0.15, linewidth=0)
-        status = "" if record["reliable"] else f" ({record['status'].replace('_', ' ')})"
-        axes.set_title(_label(record["name"]) + status, parse_math=False, fontsize="medium")
-    part = f", first {len(shown)} of {len(records)} columns" * (len(shown) < len(records))
-    figure.suptitle(f"Running means, and the final {100 * level:.10g}% interval{part}")
-    figure.supxlabel("draws", fontsize="medium")
-    figure.savefig(path, dpi=150)
+    with style():
+        figure = blank(PAGE_INCHES, 0.8 + 1.6 * down)
+        for column, record in enumerate(shown):
+            axes = figure.add_subplot(down, across, column + 1)
+            for index, values in enumerate(chains.values):
+                times = chains.durations[index] if chains.durations else np.ones(len(values))
+                line = _running_mean(values[:, column], times, record["mean"])
+                label = f"chain {index + 1}" if count > 1 else "running mean"
+                axes.plot(*line, label=label, linewidth=0.9, **series(index, marker=False))
+            _final_estimate(axes, record, level)
+        parts = [f"{count} of {pooled:,} chains"] * (count < pooled)
+        parts += [f"{len(shown)} of {len(records)} columns"] * (len(shown) < len(records))
+        note = f"The first {' and '.join(parts)}" if parts else None
+        figure.supylabel("running mean")
+        figure.supxlabel("draws")
+        explain(figure, note).savefig(path)
+
+
+def _final_estimate(axes: Axes, record: Record, level: float) -> None:
+    axes.axhline(record["mean"], label="final mean", **GUIDE)
+    axes.locator_params(nbins=4)
+    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True)
+    if np.isnan(record["mean"]):
+        axes.set(xticks=[], yticks=[])
+    if np.isfinite(record["high"]):
+        label = f"its {100 * level:.10g}% interval"
+        axes.axhspan(record["low"], record["high"], label=label, **BAND)
+    status = "" if record["reliable"] else f" ({record['status'].replace('_', ' ')})"
+    axes.set_title(_label(record["name"]) + status)
 
 
 def _running_mean(
@@ -72,16 +98,16 @@ def _running_mean(
         return rows + 1, centre + totals[rows] / times.cumsum()[rows]
 
 
-def _rows(labels: Sequence[str]) -> tuple[Figure, Any]:
-    height = 1.2 + 0.25 * min(len(labels), _MOST_NAMES)
-    figure = Figure(figsize=(6.4, height), layout="constrained")
+def _rows(labels: Sequence[str]) -> tuple[Figure, Axes]:
+    figure = blank(PAGE_INCHES, 1.2 + _INCHES_A_NAME * min(len(labels), _MOST_NAMES))
     axes = figure.add_subplot()
     rows = range(0, len(labels), -(-len(labels) // _MOST_NAMES))
-    axes.set_yticks(rows, [_label(labels[row]) for row in rows], parse_math=False)
+    axes.set_yticks(rows, [_label(labels[row]) for row in rows])
     axes.set_ylim(len(labels) - 0.4, -0.6)
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params("x", nbins=6)
+    axes.ticklabel_format(axis="x", useMathText=True)
     return figure, axes
 
 
 def _label(name: str) -> str:
-    return inert(name if len(name) <= 40 else name[:37] + "...")
+    return as_label(inert(name if len(name) <= 40 else name[:37] + "..."))

@@ -175,6 +175,9 @@ def test_whole_cycles_remove_the_bias_of_short_chains(command):
         ("study compare pump --out nowhere/race", "folder"),
         ("study compare pump --out race --csv race.csv", "named twice"),
         ("study small-splitting pump --epsilon 0.1,2", "at most 1, not 2"),
+        ("study small-splitting pump --methods rerandomized", "needs --p"),
+        ("study small-splitting pump --methods batch-means", "needs --batch-size"),
+        ("study small-splitting pump --batch-size 5", "applies to none"),
         ("run pump --processes 2", "all of coordinator"),
         ("run pump --steps 1e12 --save x.npz", "GB"),
         ("run ehrenfest --size 2000 --chains 1e9", "GB"),
@@ -210,6 +213,38 @@ def test_a_study_prints_its_table(command):
     outcome = command("study small-splitting independent --epsilon 0.1 --p 0 --replications 64")
     assert outcome.status == 0, outcome.err
     assert f"{jregen.theory.limit_moments(6).variance:.4g}" in outcome.out
+    assert outcome.out.endswith("V is centred at the true mean.\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "methods", "p"),
+    [
+        ("", [], (0, 0.5, 1)),
+        ("--methods standard own.py:marginal", ["standard", "marginal"], None),
+        ("--methods spectral rerandomized --p 0.2 0.4", ["spectral"], [0.2, 0.4]),
+    ],
+)
+def test_small_splitting_gets_p_beside_methods_only_if_it_is_given(
+    command, write, monkeypatch, flags, methods, p
+):
+    given = {}
+
+    def study(model, **arguments):
+        given.update(arguments)
+        raise ValueError("far enough")
+
+    write(OWN.replace('print("loading")', ""), "own.py")
+    monkeypatch.setattr(jregen.studies, "small_splitting", study)
+    assert "far enough" in command.error(f"study small-splitting two-state {flags}")
+    assert (list(given.get("methods", ())), given.get("p")) == (methods, p)
+
+
+def test_a_study_typesets_its_labels_when_asked(command, monkeypatch):
+    race = jregen.studies.Study.load(Path(__file__).parents[1] / "studies" / "data" / "race")
+    race.table["method"] = np.array(["0.5", "$b_n$"] * 2)
+    monkeypatch.setattr(jregen.studies, "compare", lambda *_, **__: race)
+    assert "own 95% interval" in command("study compare two-state --math --out race").out
+    assert "\n$b_n$ &" in Path("race.tex").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("start", ["run", "study compare", "study small-splitting"])
