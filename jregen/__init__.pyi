@@ -16,6 +16,7 @@ from ._chain import AbstractChain as AbstractChain
 from ._chain import Chain as Chain
 from ._chain import Move as Move
 from ._chain import Traits as Traits
+from .diagnostics._derivative import derivative as derivative
 from .drivers._accumulator import Accumulator as Accumulator
 from .drivers._cycles import cycles as cycles
 from .drivers._estimate import estimate as estimate

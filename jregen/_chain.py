@@ -150,9 +150,9 @@ class Chain(AbstractChain):
         try:
             return self._init(key)
         except TypeError as error:
-            if _takes(self._init, 1):
+            if takes(self._init, 1):
                 raise
-            swapped = _takes(self._init, 2) and _takes(self._step, 1)
+            swapped = takes(self._init, 2) and takes(self._step, 1)
             raise ValueError(_SWAPPED_FUNCTIONS if swapped else _INIT_ARGUMENTS) from error
 
     def noise(self, draw: Noise, /) -> PyTree:
@@ -162,7 +162,7 @@ class Chain(AbstractChain):
         try:
             return self._step(state, noise)
         except TypeError as error:
-            if _takes(self._step, 2):
+            if takes(self._step, 2):
                 raise
             raise ValueError(_STEP_ARGUMENTS) from error
 
@@ -225,7 +225,7 @@ def _steps_if_swapped(chain: AbstractChain, state: PyTree, noise: PyTree) -> boo
     return True
 
 
-def _takes(function: Callable[..., Any], arguments: int) -> bool:
+def takes(function: Callable[..., Any], arguments: int) -> bool:
     """Whether it can be called with so many; true if it does not tell."""
     try:
         inspect.signature(function).bind(*[None] * arguments)

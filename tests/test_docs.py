@@ -10,8 +10,10 @@ import shlex
 
 import build_reference
 import jax
+import numpy as np
 import pytest
 
+import jregen
 from jregen.cli import main
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -25,6 +27,45 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def anchors(page):
     headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def assert_near(value, error, exact, within):
+    assert abs(value - exact) < 5 * error < 5 * within * exact, (value, error)
+
+
+def recipes_are_exact(found, text):
+    for name, exact in {"length": 1, "saving": 7 / 15}.items():
+        assert_near(found[name].mean, found[name].mcse, exact, within=0.02)
+    assert_near(found["rare"].mean, found["rare"].mcse, (3 / 7) ** 15, within=0.05)
+    assert found["plain"]["control"].tavc == pytest.approx(5, rel=0.05)
+    assert_near(found["controlled"].value, found["controlled"].mcse, 1, within=0.02)
+    assert found["controlled"].mcse < 0.85 * found["plain"]["wait"].mcse
+    assert found["lowest"] < found["quantile"] < found["highest"]
+    assert_near(found["quantile"], (found["highest"] - found["lowest"]) / 4, 2 * np.log(5), 0.02)
+    (step,) = re.findall(r"(?ms)^def jump.*?^```", text)
+    exec(step.removesuffix("```").replace("(new > 0)", "(length > 0)"), found)
+    assert_near(found["length"].mean, found["length"].mcse, 4 / 3, within=0.02)
+
+
+def derivatives_are_as_said(found, text):
+    assert_near(found["slope"].value, found["slope"].mcse, 6.25, within=0.04)
+    assert abs(found["right"] - 4) < 5 * 0.15  # That is its spread over keys.
+    assert found["wrong"] == 0
+
+
+def the_subclass_halves_the_weights(found, text):
+    path = jregen.sample(jregen.models.TwoState(0.2), key=jax.random.key(0), steps=10_000)
+    halved = jregen.estimate(path.values, path.weights / 2)
+    assert path.estimate(found["Halved"](), key=jax.random.key(0)).tavc == pytest.approx(
+        halved.tavc
+    )
+
+
+CLAIMS = {
+    "recipes.md": recipes_are_exact,
+    "derivatives.md": derivatives_are_as_said,
+    "architecture.md": the_subclass_halves_the_weights,
+}
 
 
 @each_page
@@ -43,6 +84,8 @@ def test_examples_run(page, tmp_path, monkeypatch, recwarn):
         elif language == "sh":
             for line in re.findall(r"(?m)^jregen (.*)", body):
                 assert main(shlex.split(line, comments=True)) == 0, line
+    if page.name in CLAIMS:
+        CLAIMS[page.name](namespace, page.read_text(encoding="utf-8"))
     for warning in recwarn:
         if warning.category.__name__ == "ReliabilityWarning":
             assert str(warning.message).startswith(EXPECTED_WARNINGS.get(page.name, "none"))

@@ -1,66 +1,27 @@
 """The delta method: an error bar for a smooth function of several means."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jregen._checks import is_traced, require, require_function
-from jregen._xla import compiled, keeping_precision, under_transformation
+from jregen._xla import compiled, keeping_precision
 from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate
-from jregen.results._intervals import critical_value
+from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._status import Status, report
-from jregen.results._table import AbstractTable, Variables, variables_of
-
-Numbers = Float[Array, "*chain_and_output"]
+from jregen.results._table import Variables, find_columns, variables_of
 
 _NO_STATUS = 1000
 
 
-class FunctionEstimate(AbstractTable):
-    """A function of steady-state means, with its error bar.
-
-    Attributes:
-        value: The function at the estimated means.
-        mcse: Its standard error; infinite if the path cannot tell.
-        dof: The least `dof` among the means that it depends on.
-        status: A `Status` code.
-    """
-
-    value: Numbers
-    mcse: Numbers
-    dof: Numbers
-    status: Int[Array, "*chain_and_output"]
-    _chain_axes: int = eqx.field(static=True, default=0)
-    _variables: Variables | None = eqx.field(static=True, default=None, kw_only=True)
-
-    def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
-        """The confidence interval (low, high): value ± t × mcse."""
-        xp = jnp if under_transformation((self, level)) else np
-        reach = critical_value(xp.asarray(self.dof) - 1, level) * xp.asarray(self.mcse)
-        return xp.asarray(self.value) - reach, xp.asarray(self.value) + reach
-
-    def _numbers(self) -> dict[str, Any]:
-        low, high = self.interval()
-        return {"value": self.value, "low": low, "high": high, "mcse": self.mcse, "dof": self.dof}
-
-    def _select(self, columns: Any, variables: Variables) -> "FunctionEstimate":
-        own = {x: self._take(getattr(self, x), columns) for x in ("value", "mcse", "dof", "status")}
-        return dataclasses.replace(self, **own, _variables=variables)
-
-    def _axes(self) -> list[str]:
-        return ["chain"] * self._chain_axes + ["output"] * self.status.ndim
-
-
 def function_of_means(
-    result: Estimate, function: Callable[[Array], Float[ArrayLike, "..."]]
+    result: Estimate, function: Callable[[Any], Float[ArrayLike, "..."]]
 ) -> FunctionEstimate:
     """Estimate g(means), such as a ratio, a variance or a correlation, by the delta method.
 
@@ -73,7 +34,7 @@ def function_of_means(
         result: An estimate of a scalar, or of a vector by a method with `covariance=True`. Pool
             chains first for one answer; otherwise each gets its own.
         function: Takes `result.mean` of one chain and gives a number, an array or a dictionary of
-            them, using JAX. `means[result.names.index(name)]` picks a mean by its name.
+            them, using JAX. It may pick them by name, as in `means["cost"] / means["rate[0]"]`.
     """
     require(isinstance(result, Estimate), "function_of_means takes an Estimate, then a function.")
     require_function(function=function)
@@ -96,11 +57,12 @@ def function_of_means(
 @compiled
 def _over_chains(result: Estimate, function: Callable, axes: int) -> FunctionEstimate:
     def one(part: Estimate) -> FunctionEstimate:
-        like = jax.eval_shape(function, part.mean)
+        of_array = _taking_an_array(function, part)
+        like = jax.eval_shape(of_array, part.mean)
         variables = None if isinstance(like, list) or type(like) is tuple else variables_of(like)
 
         def flat(means: Array) -> Array:
-            given = function(means.reshape(part.mean.shape))
+            given = of_array(means.reshape(part.mean.shape))
             return jnp.asarray(ravel_pytree(given)[0] if variables else given, means.dtype)
 
         means = part.mean.ravel()
@@ -111,12 +73,48 @@ def _over_chains(result: Estimate, function: Callable, axes: int) -> FunctionEst
 
         numbers = jax.vmap(output)(jnp.arange(value.size), jacobian)
         mcse, dof, status = (number.reshape(value.shape) for number in numbers)
-        return FunctionEstimate(value, mcse, dof, status, axes, _variables=variables)
+        zero = jnp.zeros_like(value)
+        return FunctionEstimate(
+            value,
+            mcse,
+            dof,
+            status,
+            _skew=zero,
+            _excess=zero,
+            _rank=value.ndim,
+            _variables=variables,
+        )
 
     mapped: Any = one
     for _ in range(axes):
         mapped = jax.vmap(mapped)
     return mapped(result)
+
+
+class _NamedMeans:
+    """One chain's means, to be picked by name as those of the result are, or by position."""
+
+    def __init__(self, means: Float[Array, "*column"], variables: Variables) -> None:
+        self._means, self._variables = means, variables
+
+    def __getitem__(self, index: Any) -> Float[Array, "*shape"]:
+        if isinstance(index, str):
+            return self._means.ravel()[find_columns(self._variables, index)[0]]
+        return self._means[index]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._means)
+
+
+def _taking_an_array(function: Callable, part: Estimate) -> Callable[[Array], Any]:
+    """The function itself if an array will do, since only an array is good for all of JAX."""
+    try:
+        jax.eval_shape(function, part.mean)
+    except (TypeError, IndexError) as error:
+        if "string" not in str(error):
+            raise
+        return lambda means: function(_NamedMeans(means, part._all_variables()))
+    return function
 
 
 def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Array, Array, Array]:

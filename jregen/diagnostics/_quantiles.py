@@ -15,12 +15,15 @@ from jregen.drivers._estimate import default_method, estimate_path
 from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results import _checks as checks
+from jregen.results._axes import indexed
 from jregen.results._estimate import Estimate, pool
 from jregen.results._intervals import critical_value
 from jregen.results._status import ReliabilityWarning, Status, report
 from jregen.results._table import AbstractTable, Variables
 
 Numbers = Float[np.ndarray, "*probability_and_column"]
+
+_PER_QUANTILE = ("value", "mcse", "dof", "status", "_columns", "_chances", "_errors")
 
 
 class _Law(eqx.Module):
@@ -75,9 +78,13 @@ class QuantileEstimate(AbstractTable):
         return self.status.shape[: self._probability_axes]
 
     def _select(self, columns: Any, variables: Variables) -> "QuantileEstimate":
-        names = ("value", "mcse", "dof", "status", "_columns", "_chances", "_errors")
-        own = {name: self._take(getattr(self, name), columns) for name in names}
+        own = {name: self._take(getattr(self, name), columns) for name in _PER_QUANTILE}
         return dataclasses.replace(self, **own, _variables=variables)
+
+    def _at(self, index: Any) -> "QuantileEstimate":
+        own = indexed({x: getattr(self, x) for x in _PER_QUANTILE}, index, self._chain_shape())
+        axes = self._probability_axes + own["status"].ndim - self.status.ndim
+        return dataclasses.replace(self, **own, _probability_axes=axes)
 
     def _axes(self) -> list[str]:
         return ["index"] * self._probability_axes + ["column"] * 2

@@ -4,6 +4,7 @@ The same lines run in NumPy on arrays at hand, where only the scan is compiled, 
 under a transformation or on an accelerator.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -90,18 +91,26 @@ def estimate(
 
 
 def estimate_path(
-    path: Draws, method: PyTree, key: Any, chain: int, variables: Any = None, **facts: Any
+    path: Draws,
+    method: PyTree,
+    key: Any,
+    chain: int,
+    variables: Any = None,
+    batch: tuple[int, ...] = (),
+    **facts: Any,
 ) -> Any:
-    """`estimate` on a path that has been read."""
+    """`estimate` on a path that has been read, or on a `batch` of them that lie end to end."""
     methods, structure = flatten_methods(default_method(method, path.weights))
     check_path(methods, path, key)
-    seeds = coin_seeds(key, index_array("chain", chain))
-    running = add_paths(methods, None, path, seeds).running
+    chains = math.prod(batch)
+    seeds = coin_seeds(key, index_array("chain", chain) + np.arange(chains, dtype=np.uint32))
+    running = add_paths(methods, None, path, seeds, chains).running
     heavy = heavy_by_draws(path.values, running)
-    results = _running.judge(methods, running, path.values.shape[1:], (), heavy_tail=heavy, **facts)
+    shape = path.values.shape[1:]
+    results = _running.judge(methods, running, shape, batch, heavy_tail=heavy, **facts)
     results = tuple(on_device(result, variables) for result in results)
     for result in results:
-        if has_faults(result):
+        if has_faults(result) and not batch:
             raise_faults(result, find_fault(path, atom_limit(methods)))
         report(result)
     return jax.tree.unflatten(structure, results)

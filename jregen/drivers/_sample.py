@@ -1,4 +1,4 @@
-"""Simulating one path and keeping it."""
+"""Simulating paths and keeping them."""
 
 import math
 from collections.abc import Callable
@@ -23,11 +23,12 @@ from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._signals import sum_signals
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
+from jregen.results._axes import indexed
 from jregen.results._table import Variables, column_names, find_columns
 
 
 class Path(eqx.Module):
-    """A stored path, with time on axis 0.
+    """A stored path, with time on axis 0; or several, with chains first, of which `path[i]` is one.
 
     Attributes:
         values: The observed draws.
@@ -55,9 +56,11 @@ class Path(eqx.Module):
         """Whether a sampler reached each draw by a divergent trajectory."""
         return self.durations < 0 if self._signals is None else self._signals.divergent > 0  # type: ignore[return-value,operator]
 
-    def __getitem__(self, name: str) -> Float[Array, "n *shape"]:
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, str) and self.atoms.ndim > 1:
+            return indexed(self, index, self.atoms.shape[:-1])
         values: Any = self.values if is_traced(self.values) else np.asarray(self.values)
-        columns, _ = find_columns(self._all_variables(), name)
+        columns, _ = find_columns(self._all_variables(), index)
         return values.reshape(*self.atoms.shape, -1)[..., columns]
 
     __iter__ = None
@@ -68,14 +71,20 @@ class Path(eqx.Module):
         return {name: self[name].reshape(*shape, *own) for name, own in self._all_variables()}
 
     def estimate(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None) -> Any:
-        """`jregen.estimate` on this path, with its atoms, durations, names and divergences."""
+        """`jregen.estimate` on this path, with its atoms, durations, names and divergences.
+
+        Several paths give an estimate for each, as `simulate` does.
+        """
         methods, structure = flatten_methods(default_method(method, self.weights))
         methods = suited(methods, self._traits, weighted=self.weights is not None)
+        batch = self.atoms.shape[:-1]
         given = self.values, self.weights, self.atoms, self.durations
+        if batch:
+            given = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) + 1 :]), given)
         path = read_path(*given, context=(methods, key), any_width=True)
         sampler = self._signals and sum_signals(self._signals, self.weights)
         method = jax.tree.unflatten(structure, methods)
-        return estimate_path(path, method, key, 0, self._variables, sampler=sampler)
+        return estimate_path(path, method, key, 0, self._variables, batch, sampler=sampler)
 
     def _all_variables(self) -> Variables:
         return self._variables or (("x", self.values.shape[self.atoms.ndim :]),)
@@ -89,8 +98,9 @@ def sample(
     burn_in: int = 0,
     observe: Callable[[Any], PyTree] | None = None,
     chain: int = 0,
+    chains: int | None = None,
 ) -> Path:
-    """Simulate one chain and store its draws.
+    """Simulate a chain, or several, and store the draws.
 
     It is the very path that `simulate` follows with the same key, and a longer one begins with a
     shorter one. The numbers are not checked, so a faulty model can be inspected. A traced parameter
@@ -103,19 +113,27 @@ def sample(
         burn_in: Steps to take and discard first.
         observe: Replaces the model's observable.
         chain: Which chain of `simulate(..., chains=...)` to follow.
+        chains: Follow this many, from that one on. The path then has a leading axis.
     """
     stepper, index = Stepper(model, observe), index_array("chain", chain)
     steps, burn = whole_number("steps", steps, least=1), word(whole_number("burn_in", burn_in))
+    count = 1 if chains is None else whole_number("chains", chains, least=1)
     require_memory(
-        2 * steps * size_of(stepper.description.row),
-        f"A stored path of {steps:,} draws",
+        2 * count * steps * size_of(stepper.description.row),
+        f"A stored path of {steps:,} draws" + f" for each of {count:,} chains" * (count > 1),
         "jregen.simulate stores none; or take fewer steps, or observe fewer columns.",
     )
     blocks = -(-steps // BLOCK)
     # Room to spare lets one kernel serve many lengths.
     room = max(2**9 // math.prod(stepper.shape), 1 << (blocks - 1).bit_length())
-    room = blocks if under_transformation((model, key, index)) else room
-    return _as_path(stepper, _sample(stepper, key, index, burn, np.int32(blocks), room), steps)
+    room = blocks if chains or under_transformation((model, key, index)) else room
+
+    def path(index: Array) -> Path:
+        return _as_path(stepper, _sample(stepper, key, index, burn, np.int32(blocks), room), steps)
+
+    if chains is None:
+        return path(index)
+    return jax.vmap(path)(index + np.arange(count, dtype=np.uint32))
 
 
 @optimised

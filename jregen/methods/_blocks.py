@@ -234,8 +234,8 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
     changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
-    in_pairs = _shape(y[::2] + y[1::2], shares[::2] + shares[1::2])
-    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, _shape(y, shares))
+    in_pairs = skew_and_excess(y[::2] + y[1::2], shares[::2] + shares[1::2])
+    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, shares))
     return BlockEvidence(
         number=count,
         variance=xp.where(usable, squares * count / (count - 1), 0),
@@ -247,7 +247,7 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     )
 
 
-def _shape(y: Float[Array, "block column lane"], shares: Array) -> tuple[Columns, Columns]:
+def skew_and_excess(y: Float[Array, "block column lane"], shares: Array) -> tuple[Columns, Columns]:
     """a and e, whatever the scale of y."""
     xp, y2, B = namespace(y), y * y, 1 / (shares * shares).sum(0)
     norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)

@@ -47,8 +47,10 @@ class RunningSignals(NamedTuple):
 
 
 @compiled
-def sum_signals(signals: Signals, weights: Float[Array, " n"]) -> SamplerSums:
-    """The totals of one stored path."""
-    signals, weights = jax.tree.map(lambda x: x[:, None, None], (signals, weights))
+def sum_signals(signals: Signals, weights: Float[Array, "*chain n"]) -> SamplerSums:
+    """The totals of stored paths, one in each lane."""
+    signals, weights = jax.tree.map(
+        lambda x: x.reshape(-1, x.shape[-1]).T[:, None], (signals, weights)
+    )
     running = RunningSignals.empty(jnp.zeros_like(weights[0]))
     return running.extend(signals, weights, jnp.asarray(True)).sums

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jregen._checks import is_traced, require
 from jregen._xla import namespace, would_narrow
+from jregen.results._axes import chains_first
 from jregen.results._intervals import skewed_reach
 from jregen.results._status import (
     AbstractResult,
@@ -63,7 +64,8 @@ class Estimate(AbstractTable):
     """A steady-state mean with its error bar.
 
     The attributes have one entry per chain, if there are several, and per column, if the values
-    are vectors. Bad input under `jit` or `vmap` makes the numbers NaN.
+    are vectors. `result[i]` and slices select along the leading axes, and `result["name"]` selects
+    columns. Bad input under `jit` or `vmap` makes the numbers NaN.
 
     Attributes:
         mean: The average of the values, weighted by the durations.
@@ -174,11 +176,14 @@ class Estimate(AbstractTable):
         change = self._statistics.tavc_change(centre.reshape(*self._chain_shape(), -1, 1))
         return xp.asarray(self.tavc) + xp.where(self._is_spectral, 0, change.reshape(shape))
 
-    def pool(self) -> "Estimate":
-        """Combine the independent chains on the leading axis into one estimate."""
-        require(self._batch_rank > 0, "This is one estimate, with no axis of chains to pool.")
+    def pool(self, axis: int = 0) -> "Estimate":
+        """Combine the independent chains on one of the leading axes. The other axes stay.
+
+        After `vmap` over a parameter, axis 0 is the sweep and the chains are on axis 1.
+        """
+        chains = chains_first(self, axis, self._batch_rank)
         raise_faults(self)
-        pooled = on_device(self._pooled())
+        pooled = on_device(chains._pooled())
         report(pooled)
         return pooled
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jregen._xla import compiled, keeping_precision, namespace
 from jregen.results import _checks as checks
+from jregen.results._axes import chains_first, indexed
 from jregen.results._status import (
     AbstractResult,
     Status,
@@ -34,14 +35,18 @@ class AbstractCycleResult(AbstractResult):
     @abc.abstractmethod
     def _batch_rank(self) -> int: ...
 
-    def pool(self) -> Self:
-        """Combine the independent chains on the leading axis, weighting each by its cycles."""
-        if self._batch_rank == 0:
-            raise ValueError("This is one result, with no axis of chains to pool.")
+    def pool(self, axis: int = 0) -> Self:
+        """Combine the independent chains on one leading axis, weighting each by its cycles."""
+        chains = chains_first(self, axis, self._batch_rank)
         raise_faults(self)
-        pooled: Any = keeping_precision(self, lambda: pool_quietly(self))
+        pooled: Any = keeping_precision(chains, lambda: pool_quietly(chains))
         report(pooled)
         return pooled
+
+    def __getitem__(self, index: Any) -> Self:
+        return indexed(self, index, self.status.shape[: self._batch_rank])
+
+    __iter__ = None
 
     def _axes(self) -> list[str]:
         return ["chain"] * self._batch_rank + ["column"]

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     CLOSE_WEIGHTS = 6
     MISSING_KEY = 7
     BAD_MARKS = 8
+    BAD_SCORES = 9
     UNFINISHED_CYCLE = 10
     MAX_STEPS = 11
     NO_CYCLE = 12
@@ -60,6 +61,8 @@ class Status(enum.IntEnum):
     SHARED_RANDOMNESS = 36
     HIGH_RHAT = 37
     WRAPPED_ANGLE = 38
+    WRONG_DENSITY = 39
+    UNSCORED_DURATIONS = 40
 
     @property
     def message(self) -> str:
@@ -202,6 +205,20 @@ _MESSAGES = {
         "An angle's draws cross the end of its period, so their plain mean is not its direction. "
         "The notes give the circular mean. For an error bar, average the sine and the cosine."
     ),
+    Status.BAD_SCORES: (
+        "The log density of a move that the chain made, or a derivative of it, is NaN or infinite. "
+        "Check that it is log_density(parameters, old, new), and allows every move."
+    ),
+    Status.WRONG_DENSITY: (
+        "The log density does not seem to belong to this chain, so the derivative is wrong: its "
+        "scores should have mean zero, and a variance equal to its mean curvature. Check its "
+        "normalising constant, its scale, and the order of old and new. A run too short to meet a "
+        "rare move fails too."
+    ),
+    Status.UNSCORED_DURATIONS: (
+        "The holding times depend on the parameters, and the log density does not seem to count "
+        "that. Write it as log_density(parameters, old, new, duration), with their density too."
+    ),
 }
 
 SAMPLER_FAILURES = (Status.LOW_PRECISION, Status.DIVERGENCES, Status.BIASED_KERNEL)
@@ -218,6 +235,7 @@ ALARMS = (
 _FAULTS = [status for status in Status if status.is_fault]
 _GRAVEST_FIRST = dict.fromkeys(
     [*_FAULTS, *SAMPLER_FAILURES, Status.WRAPPED_ANGLE]
+    + [Status.WRONG_DENSITY, Status.UNSCORED_DURATIONS]
     + [*(x for x in Status if 0 < x <= Status.STARTUP_BIAS), *ALARMS]
     + [x for x in Status if x > Status.STARTUP_BIAS]
 )

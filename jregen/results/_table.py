@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jregen._checks import is_traced
+from jregen.results._axes import indexed
 from jregen.results._status import AbstractResult, Status, flags_of
 
 Axis = int | tuple[int, ...] | tuple[str, ...]
@@ -153,13 +154,24 @@ class AbstractTable(AbstractResult):
         """The name of each column. `result[name]` is the result of one, or of a whole variable."""
         return column_names(self._all_variables())
 
-    def __getitem__(self, name: str) -> Self:
-        return self._select(*find_columns(self._all_variables(), name))
+    def __getitem__(self, index: Any) -> Self:
+        if isinstance(index, str):
+            return self._select(*find_columns(self._all_variables(), index))
+        if self._chain_shape():
+            return self._at(index)
+        # With no other axes the columns lead, so that result[i].status is still status[i].
+        columns = np.arange(self.status.size).reshape(self.status.shape)
+        chosen, names = np.asarray(indexed(columns, index, columns.shape)), self.names
+        return self._select(chosen, tuple((names[column], ()) for column in chosen.ravel()))
+
+    def _at(self, index: Any) -> Self:
+        """The result of some places on the leading axes."""
+        return indexed(self, index, self._chain_shape())
 
     def __contains__(self, name: str) -> bool:
         return name in (*self.names, *(self._names() or ()), *dict(self._all_variables()))
 
-    __iter__ = None  # Else Python would iterate by asking for the names 0, 1, 2, ...
+    __iter__ = None  # It would be unclear whether that runs over chains or over names.
 
     def _table(self) -> dict[str, np.ndarray]:
         words = [Status(code).name.lower() for code in np.asarray(self.status).ravel().tolist()]

@@ -1,0 +1,216 @@
+"""An error bar for σ² itself.
+
+Each route cuts the run into up to 32 nearly independent blocks, and finds the sum Y that each adds
+to time × V. The spread of Y gives the standard error, and its skew the shape of the interval.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
+
+from jregen._checks import require
+from jregen._xla import keeping_precision, namespace, optimised, under_transformation
+from jregen.drivers._draws import read_path, split_names
+from jregen.drivers._estimate import coin_seeds, default_method, estimate_path
+from jregen.methods._blocks import skew_and_excess
+from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
+from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
+from jregen.methods._scans import delayed
+from jregen.random._words import word
+from jregen.results._estimate import Estimate, stack
+from jregen.results._function_estimate import FunctionEstimate
+from jregen.results._status import (
+    ReliabilityWarning,
+    Status,
+    flag,
+    flags_of,
+    gravest,
+    raise_faults,
+    report,
+    status_of,
+)
+
+_BLOCKS = 32
+
+
+class _Blocks(NamedTuple):
+    Y: Float[Array, "block *column"]  # over V
+    times: Float[Array, "block *#column"]
+
+
+def tavc_error(
+    values: Real[ArrayLike, "n *column"] | PyTree | Estimate,
+    weights: Real[ArrayLike, " n"] | None = None,
+    method: AbstractMethod = DEFAULT_METHOD,
+    *,
+    key: PRNGKeyArray | None = None,
+    atoms: Int[ArrayLike, " n"] | None = None,
+    durations: Float[ArrayLike, " n"] | None = None,
+) -> FunctionEstimate:
+    """The estimate V of σ² with its own standard error, from one path or from independent chains.
+
+    On a path, V is the mean of u = g (g + 2a) − ξ g, where a is the tail of the forward scan and ξ
+    allows for the estimated mean. The error is that of 32 block means of u, so time × mcse²
+    estimates η². A method that is no such scan, such as `Spectral` or `MultiAtom`, is run 32 times
+    with a block left out (the jackknife). Chains are left out of their pool likewise, in up to 32
+    groups. The interval is skewed and positive. It allows for the noise of V and not for its bias,
+    and needs values with a fourth moment.
+
+    Args:
+        values: The draws of one path, with the other arguments as in `estimate`. Or, alone, an
+            `Estimate` of two or more chains on its leading axis, by any method.
+
+    Returns:
+        A `FunctionEstimate` whose `value` is V, of the pool if there are chains.
+    """
+    require(isinstance(method, AbstractMethod), f"method must be one method, not {method!r}.")
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        if isinstance(values, Estimate):
+            others = weights, key, atoms, durations
+            require(
+                method is DEFAULT_METHOD and all(x is None for x in others),
+                "An Estimate has had its weights and its method already, so pass it alone.",
+            )
+            whole, blocks = _of_chains(values)
+        else:
+            values, variables = split_names(values)
+            given = values, weights, atoms, durations
+            path = read_path(*given, context=(method, key), any_width=bool(variables))
+            method = default_method(method, weights)
+            whole = estimate_path(path, method, key, 0, variables)
+            require(isinstance(whole, Estimate), f"{type(method).__name__} does not estimate σ².")
+            blocks = _of_path(whole, path, method, key)
+    with np.errstate(all="ignore"):
+        result = _concluded(whole, blocks)
+    report(result)
+    return result
+
+
+def _of_chains(chains: Estimate) -> tuple[Estimate, _Blocks]:
+    require(
+        chains._batch_rank == 1 and len(chains.status) > 1,
+        "This Estimate must have one leading axis, of two or more chains. Simulate with chains=32, "
+        "say, and do not pool them; for a sweep, pass each result[i], or use jax.vmap.",
+    )
+    raise_faults(chains)
+    groups = chains
+    if len(chains.status) > _BLOCKS:
+        members = np.array_split(np.arange(len(chains.status)), _BLOCKS)
+        sizes = dict.fromkeys(map(len, members))
+        of_one_size = [np.stack([x for x in members if len(x) == size], 1) for size in sizes]
+        groups = stack([chains[places]._pooled() for places in of_one_size])
+    every = np.arange(len(groups.status))
+    others = np.stack([np.delete(every, left_out) for left_out in every], 1)
+    whole = chains.pool()
+    times = namespace(groups).asarray(groups.time)
+    return whole, _jackknife(whole, groups[others]._pooled().tavc, times)
+
+
+def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> _Blocks:
+    if isinstance(method, AbstractSingleAtom | BatchMeans):
+        given = method, path, coin_seeds(key, np.uint32(0)), whole.mean, whole.tavc
+        return keeping_precision(path, lambda: _scanned(*given))
+    n, xp = len(path.values), jnp if under_transformation((path, key)) else np
+    length, path = n // _BLOCKS, jax.tree.map(xp.asarray, path)
+
+    def without(block: Any) -> Array:
+        kept = xp.arange(n - length)
+        kept = kept + length * (kept >= block * length)
+        return estimate_path(jax.tree.map(lambda x: x[kept], path), method, key, 0).tavc
+
+    if xp is jnp:
+        rests = jax.lax.map(without, jnp.arange(_BLOCKS))
+    else:
+        rests = xp.stack([without(block) for block in range(_BLOCKS)])
+    durations = xp.ones(n, rests.dtype) if path.durations is None else path.durations
+    return _jackknife(whole, rests, _block_sums(durations))
+
+
+def _jackknife(
+    whole: Estimate, rests: Float[Array, "block *column"], times: Float[Array, " block"]
+) -> _Blocks:
+    """From the V of the rest of the run, without each block."""
+    xp = namespace(whole, rests)
+    times = times.reshape(-1, *[1] * whole.tavc.ndim)
+    with np.errstate(all="ignore"):
+        return _Blocks(
+            (times.sum() - times) * (1 - xp.asarray(rests) / xp.asarray(whole.tavc)), times
+        )
+
+
+@optimised
+def _scanned(
+    method: AbstractSingleAtom | BatchMeans,
+    path: Draws,
+    seeds: Seeds | None,
+    mean: Float[Array, "*column"],
+    V: Float[Array, "*column"],
+) -> _Blocks:
+    n, lag = len(path.values), method.needs().lag
+    d = jnp.ones(n, V.dtype) if path.durations is None else path.durations
+    d = d.reshape(n, *[1] * V.ndim)
+    g = (path.values - mean) / jnp.sqrt(V) * d
+    w = _weights_of(method, path, seeds)
+
+    def tails(z: Float[Array, "n *column"]) -> Float[Array, "n *column"]:
+        """The forward scan's a after each discount. A regeneration keeps the last lag − 1 draws."""
+
+        def step(a: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            z, w, kept = row
+            a = a - w * (a - kept)
+            return a + z, a
+
+        kept = sum((delayed(z, gap) for gap in range(1, lag)), jnp.zeros_like(z))
+        return jax.lax.scan(step, jnp.zeros_like(z[0]), (z, w, kept))[1]
+
+    a, c = tails(g), tails(d)
+    xi = 2 * (g * (d + c) + d * a).sum(0) / d.sum()
+    u = g * (g + 2 * a) - xi * g
+    return _Blocks(_block_sums(u - d), _block_sums(d))
+
+
+def _weights_of(
+    method: AbstractSingleAtom | BatchMeans, path: Draws, seeds: Seeds | None
+) -> Float[Array, " n"]:
+    """Those that go into K, after any coins."""
+    n = len(path.values)
+    if isinstance(method, BatchMeans):
+        return (jnp.arange(n) % method.size == 0).astype(path.values.dtype)
+    in_a_lane = jax.tree.map(lambda x: x.reshape(n, -1, 1), path)
+    block = Block.of(in_a_lane, seeds, word(0), jnp.int32(n))
+    return method._weights(block.weights_of(method.atom), block).ravel()
+
+
+def _block_sums(terms: Float[Array, "n *column"]) -> Float[Array, "block *column"]:
+    """The few draws after the last whole block are left out."""
+    length = len(terms) // _BLOCKS
+    return terms[: _BLOCKS * length].reshape(_BLOCKS, length, *terms.shape[1:]).sum(1)
+
+
+def _concluded(whole: Estimate, blocks: _Blocks) -> FunctionEstimate:
+    xp = namespace(whole, blocks)
+    V, mean_error, cycles, Y, times = map(xp.asarray, (whole.tavc, whole.mcse, whole.dof, *blocks))
+    B, shares = len(Y), times / times.sum()
+    Y = Y / times.sum()
+    Y = Y - shares * Y.sum(0)
+    norm = xp.sqrt((Y * Y).sum(0))
+    # Where η² is 0, all that moves V is the square of the mean's error, which Y cannot show.
+    relative = xp.maximum(norm * (B / (B - 1)) ** 0.5, 2 / cycles)
+    is_known = (V > 0) & (relative < np.inf) & (mean_error < np.inf)
+    skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), shares)
+    flags = gravest(flags_of(whole.status), flag(Status.LONG_MEMORY, ~is_known))
+    return FunctionEstimate(
+        whole.tavc,
+        xp.where(is_known, V * relative, xp.where(xp.isnan(V), V, np.inf)),
+        xp.full_like(V, B),
+        status_of(flags),
+        _skew=xp.nan_to_num(skew),
+        _excess=xp.nan_to_num(excess),
+        _rank=V.ndim,
+        _variables=whole._variables,
+        _in_logs=True,
+    )
