@@ -71,6 +71,17 @@ def join_static(arrays: list[Any], static: tuple) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
+def _lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` under JAX's usual rules of promotion, however strict the caller's are."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return call
+
+
 def _jit(
     function: Callable[Arguments, Result], options: dict[str, Any]
 ) -> Callable[Arguments, Result]:
@@ -81,8 +92,7 @@ def _jit(
 
     def kernel(arrays: list[Any], static: tuple) -> Result:
         args, kwargs = join_static(arrays, static)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
+        return _lenient(function)(*args, **kwargs)
 
     kernel.__name__ = kernel.__qualname__ = function.__name__
 
@@ -170,7 +180,7 @@ def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[.
 
     Its temporary arrays stay in a core's cache: 1,024 stored paths take half the time or less.
     """
-    function = jax.jit(function)  # so that it is traced once
+    function = _lenient(jax.jit(function))  # so that it is traced once
     in_groups = jax.custom_batching.custom_vmap(function)
 
     @in_groups.def_vmap

@@ -183,7 +183,6 @@ def _study(parser: Parser) -> None:
     add = _output(parser, level=False)
     add("--out", "STEM", "write STEM.pdf, .png, .csv and .tex", kinds.stem)
     add("--columns", "N", "the figure's width in columns of a journal", whole(1, 2), default=2)
-    add("--math", None, "typeset what a label holds between two $ in the figure and the LaTeX")
 
 
 def _analyze(parser: Parser) -> None:

@@ -13,7 +13,6 @@ from jregen.cli._catalog import load
 from jregen.cli._choice import APPLIES_TO, choose
 from jregen.cli._report import Report, Section
 from jregen.cli._run import build_model, busiest_atoms, describe, keeping_stdout_clear, observable
-from jregen.plots import require_mathematics
 from jregen.studies._study import SUFFIXES, Study, main_cells, notes_of, rows_of, stem_of
 
 _PASSED_ON = ("replications", "mean", "tavc", "burn_in")
@@ -30,7 +29,7 @@ def execute(options: argparse.Namespace) -> Report | None:
     if jax.process_index() != 0:
         return None
     if options.out:
-        study.save(options.out, columns=options.columns, math=options.math)
+        study.save(options.out, columns=options.columns)
     settings = study.settings
     truth = ", ".join(
         f"{label} {settings[name]:.6g}" + f" ± {error:.2g} (from a reference run)" * (error > 0)
@@ -42,7 +41,7 @@ def execute(options: argparse.Namespace) -> Report | None:
         {**settings, "model": options.model, "seed": options.seed, "rows": rows_of(study)},
         [Section([title, truth], main_cells(study), [note.text for note in notes_of(study)])],
         rows_of(study),
-        lambda path: study.plot(columns=options.columns, math=options.math).savefig(path),
+        lambda path: study.plot(columns=options.columns).savefig(path),
     )
 
 
@@ -90,6 +89,4 @@ def _methods(options: argparse.Namespace, traits: Any, length: int | None) -> di
         flags = argparse.Namespace(method=name, **own)
         choice = choose(flags, atoms, preferred, traits.lag, length)
         methods[str(choice)] = choice.build()
-    for label in methods if options.math else ():
-        require_mathematics(label)  # now, and not after a long run
     return methods

@@ -57,7 +57,9 @@ _PILOT_PARTS, _SHORTEST_PILOT = (
     4096,
 )  # The pilot is the first eighth of the run, or so many steps.
 
+Scalar = Float[Array, ""]
 Theta = Float[Array, " parameter"]
+Jacobian = Float[Array, "value parameter"]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of each variable, by name
 
 
@@ -79,10 +81,10 @@ def derivative(
     into draw j: the likelihood-ratio method over the cycles of atom 0, with its coins averaged out.
     The error bar is by `Spectral`. The set of possible moves must not depend on the parameters.
 
-    The scores of a right density have mean zero, and their variance is its mean curvature. If
-    either fails the status is `WRONG_DENSITY`. A density that leaves out a whole factor can pass.
-    Wrong weights bias the value itself. Arguments not listed are those of `simulate`, whose paths
-    it follows.
+    The scores of a right density have mean zero whatever came before, and their variance is its
+    mean curvature. If either fails the status is `WRONG_DENSITY`. A density that leaves out a whole
+    factor can pass. Wrong weights bias the value itself. Arguments not listed are those of
+    `simulate`, whose paths it follows.
 
     Args:
         model: `model(parameters)` gives the chain, whose observable may depend on them.
@@ -156,7 +158,7 @@ class _Family(eqx.Module):
             return self.observe(position)
         return self.observe(self.parameters(theta), position)
 
-    def log_p(self, theta: Theta, old: PyTree, new: PyTree, duration: Any) -> Float[Array, ""]:
+    def log_p(self, theta: Theta, old: PyTree, new: PyTree, duration: Any) -> Scalar:
         further = {"duration": duration} if _names_duration(self.density) else {}
         log_p = jnp.asarray(self.density(self.parameters(theta), old, new, **further), theta.dtype)
         require(
@@ -214,22 +216,23 @@ def _is_real(leaf: Any) -> bool:
 class _Columns(NamedTuple):
     """What is observed at each draw. The drivers count draws, so d enters here: 1 if discrete."""
 
-    u: Any  # ((f − f₀)(e − e₀) + ∂f/∂θ − u₀) d
-    f: Any  # (f − f₀) d
-    e: Any  # (e − e₀) d
-    d: Any
-    score: Any
-    information: Any  # s² + ∂s/∂θ
-    undefined: Any  # whether the log density or one of those two is not finite
-    unscored: Any  # whether a parameter stretched the duration in a way that is not counted
+    f: Float[Array, " value"]  # (f − f₀) d
+    e: Theta  # (e − e₀) d
+    u: Jacobian  # ((f − f₀)(e − e₀) + ∂f/∂θ − u₀) d
+    d: Scalar
+    score: Theta
+    hindsight: Jacobian  # the score times the last draw's f − f₀
+    information: Theta  # s² + ∂s/∂θ
+    undefined: Scalar  # 1 if the log density or a derivative is not finite
+    unscored: Scalar  # 1 if a parameter stretched the duration in a way that is not counted
 
 
 class _Centres(NamedTuple):
     """Rough values f₀, e₀ and u₀ of the three means. The estimate is the same for any."""
 
     f: Float[Array, " value"]
-    e: Float[Array, " parameter"]
-    u: Float[Array, "value parameter"]
+    e: Theta
+    u: Jacobian
 
     @staticmethod
     def zero(values: int, parameters: int) -> "_Centres":
@@ -243,19 +246,24 @@ class _Centres(NamedTuple):
             f, e, u = mean.f / mean.d, mean.e / mean.d, mean.u / mean.d
             return _Centres(self.f + f, self.e + e, self.u + u - f[:, None] * e)
 
-    def columns(self, numbers: Array) -> _Columns:
+    def no_columns(self) -> _Columns:
+        # Not `zeros_like`, which under `jit` would bring the pilot's sharding along.
+        f, e, u = (np.zeros(centre.shape, centre.dtype) for centre in self)
+        zeros: Any = f, e, u, e[0], e, u, e, e[0], e[0]
+        return _Columns(*zeros)
+
+    def columns(self, numbers: Float[Array, " column"]) -> _Columns:
         """Any attribute of a run's `Estimate`, by name."""
-        each = self.e.shape
-        shapes = _Columns(self.u.shape, self.f.shape, each, (), each, each, (), ())
-        xp, ends = namespace(self, numbers), np.cumsum([math.prod(x) for x in shapes])
-        parts = xp.split(xp.asarray(numbers), ends[:-1])
-        return _Columns(*(part.reshape(x) for part, x in zip(parts, shapes, strict=True)))
+        xp, like = namespace(self, numbers), self.no_columns()
+        parts = xp.split(xp.asarray(numbers), np.cumsum([x.size for x in like])[:-1])
+        return _Columns(*(part.reshape(x.shape) for part, x in zip(parts, like, strict=True)))
 
 
 class _State(NamedTuple):
     inner: PyTree
     e: Theta
     recent: Float[Array, "recent parameter"]  # the lag − 1 scores that a regeneration keeps
+    g: Float[Array, " value"]
     columns: _Columns
 
 
@@ -270,10 +278,9 @@ class _Scored(AbstractWrapper):
         return self.family.at(self.family.theta)
 
     def init(self, key: PRNGKeyArray, /) -> _State:
-        # Not `zeros_like`, which under `jit` would bring the pilot's sharding along.
-        f, e, u = (jnp.zeros(centre.shape, centre.dtype) for centre in self.centres)
-        recent = jnp.zeros((self.chain.traits().lag - 1, len(e)), e.dtype)
-        return _State(self.chain.init(key), e, recent, _Columns(u, f, e, e[0], e, e, e[0], e[0]))
+        zero = self.centres.no_columns()
+        recent = jnp.zeros((self.chain.traits().lag - 1, *zero.e.shape), zero.e.dtype)
+        return _State(self.chain.init(key), zero.e, recent, zero.f, zero)
 
     def noise(self, draw: Noise, /) -> tuple[PyTree, PyTree]:
         """The chain's, and its gradient if durations are to be differentiated."""
@@ -305,11 +312,20 @@ class _Scored(AbstractWrapper):
         is_sound = (duration >= 0) & (duration < np.inf)
         d, g = jnp.where(is_sound, duration, 1), f - self.centres.f
         e_d = (e - self.centres.e) * d + jnp.where(is_sound, stretch, 0)
-        u = jnp.outer(g, e_d) + (df - self.centres.u) * d
-        columns = _Columns(u, g * d, e_d, d, s, information, ~is_finite, unscored)
+        columns = _Columns(
+            f=g * d,
+            e=e_d,
+            u=jnp.outer(g, e_d) + (df - self.centres.u) * d,
+            d=d,
+            score=s,
+            hindsight=jnp.outer(state.g, s),
+            information=information,
+            undefined=~is_finite,
+            unscored=jnp.asarray(unscored),
+        )
         columns = jax.tree.map(lambda x: jnp.asarray(x, theta.dtype), columns)
         reported = None if move.duration is None else jnp.where(is_sound, 1, duration)
-        return _State(inner, e, recent, columns), Move(w, 0, reported), signals
+        return _State(inner, e, recent, g, columns), Move(w, 0, reported), signals
 
     def _stretch(self, state: PyTree, noise: tuple[PyTree, PyTree]) -> tuple[Theta, Array]:
         """∂d/∂θ where the density cannot have counted it, and whether that is in doubt.
@@ -363,8 +379,8 @@ def _with_gradient(function: Callable[[Theta], PyTree], theta: Theta) -> tuple[P
 
 
 def _two_derivatives(
-    function: Callable[[Theta], Float[Array, ""]], theta: Theta
-) -> tuple[Float[Array, ""], Theta, Theta]:
+    function: Callable[[Theta], Scalar], theta: Theta
+) -> tuple[Scalar, Theta, Theta]:
     """The value, and the first two derivatives in each parameter alone.
 
     Forward mode, since in reverse the branch that a `where` does not take can make them NaN.
@@ -412,13 +428,18 @@ def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) ->
     }
 
 
-def _density_flags(mean: _Columns, variance: _Columns, draws: Float[Array, ""]) -> Flags:
-    squares = variance.score + mean.score**2
-    is_off = checks.wrong_scores(mean.score, squares, draws)
-    is_off |= checks.wrong_information(mean.information, variance.information, squares, draws)
+def _density_flags(mean: _Columns, variance: _Columns, draws: Scalar) -> Flags:
+    squares = jax.tree.map(lambda mean, variance: variance + mean * mean, mean, variance)
+    is_off = (
+        checks.wrong_scores(mean.score, squares.score, draws).any()
+        | checks.wrong_scores(mean.hindsight, squares.hindsight, draws).any()
+        | checks.wrong_information(
+            mean.information, squares.information, squares.score, draws
+        ).any()
+    )
     return gravest(
         flag(Status.BAD_SCORES, mean.undefined > 0),
-        flag(Status.WRONG_DENSITY, is_off.any()),
+        flag(Status.WRONG_DENSITY, is_off),
         flag(Status.UNSCORED_DURATIONS, mean.unscored > 0),
     )
 
@@ -449,7 +470,7 @@ def _named(numbers: dict[str, Any], observed: Shapes, varied: Shapes) -> Functio
     blocks = [np.ix_(rows, own) for rows in _places(observed) for own in _places(varied)]
     (name, shape), xp = variables[0], namespace(numbers)
 
-    def arranged(matrix: Float[Array, "value parameter"]) -> Any:
+    def arranged(matrix: Jacobian) -> Any:
         flat = xp.concatenate([matrix[block].ravel() for block in blocks])
         return flat if name else flat.reshape(shape)
 

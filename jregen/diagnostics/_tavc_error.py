@@ -13,9 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._checks import require
-from jregen._xla import keeping_precision, namespace, optimised, under_transformation
+from jregen._xla import (
+    keeping_precision,
+    namespace,
+    numpy_unless_traced,
+    optimised,
+    under_transformation,
+)
 from jregen.drivers._draws import read_path, split_names
 from jregen.drivers._estimate import coin_seeds, default_method, estimate_path
+from jregen.drivers._sample import Path
 from jregen.methods._blocks import skew_and_excess
 from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
 from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
@@ -68,6 +75,11 @@ def tavc_error(
         A `FunctionEstimate` whose `value` is V, of the pool if there are chains.
     """
     require(isinstance(method, AbstractMethod), f"method must be one method, not {method!r}.")
+    require(
+        not isinstance(values, Path),
+        "Pass a Path's values and weights, with any atoms= and durations=. For several chains, "
+        "pass their estimate().",
+    )
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         if isinstance(values, Estimate):
             others = weights, key, atoms, durations
@@ -84,8 +96,7 @@ def tavc_error(
             whole = estimate_path(path, method, key, 0, variables)
             require(isinstance(whole, Estimate), f"{type(method).__name__} does not estimate σ².")
             blocks = _of_path(whole, path, method, key)
-    with np.errstate(all="ignore"):
-        result = _concluded(whole, blocks)
+    result = _concluded(whole, blocks)
     report(result)
     return result
 
@@ -106,8 +117,7 @@ def _of_chains(chains: Estimate) -> tuple[Estimate, _Blocks]:
     every = np.arange(len(groups.status))
     others = np.stack([np.delete(every, left_out) for left_out in every], 1)
     whole = chains.pool()
-    times = namespace(groups).asarray(groups.time)
-    return whole, _jackknife(whole, groups[others]._pooled().tavc, times)
+    return whole, _jackknife(whole.tavc, groups[others]._pooled().tavc, groups.time)
 
 
 def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> _Blocks:
@@ -119,7 +129,7 @@ def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> 
 
     def without(block: Any) -> Array:
         kept = xp.arange(n - length)
-        kept = kept + length * (kept >= block * length)
+        kept = xp.where(kept < block * length, kept, kept + length)
         return estimate_path(jax.tree.map(lambda x: x[kept], path), method, key, 0).tavc
 
     if xp is jnp:
@@ -127,19 +137,16 @@ def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> 
     else:
         rests = xp.stack([without(block) for block in range(_BLOCKS)])
     durations = xp.ones(n, rests.dtype) if path.durations is None else path.durations
-    return _jackknife(whole, rests, _block_sums(durations))
+    return _jackknife(whole.tavc, rests, _block_sums(durations))
 
 
+@numpy_unless_traced
 def _jackknife(
-    whole: Estimate, rests: Float[Array, "block *column"], times: Float[Array, " block"]
+    V: Float[Array, "*column"], rests: Float[Array, "block *column"], times: Float[Array, " block"]
 ) -> _Blocks:
-    """From the V of the rest of the run, without each block."""
-    xp = namespace(whole, rests)
-    times = times.reshape(-1, *[1] * whole.tavc.ndim)
-    with np.errstate(all="ignore"):
-        return _Blocks(
-            (times.sum() - times) * (1 - xp.asarray(rests) / xp.asarray(whole.tavc)), times
-        )
+    """From the estimates of the rest of the run, without each block."""
+    times = times.reshape(-1, *[1] * V.ndim)
+    return _Blocks((times.sum() - times) * (1 - rests / V), times)
 
 
 @optimised
@@ -191,20 +198,20 @@ def _block_sums(terms: Float[Array, "n *column"]) -> Float[Array, "block *column
     return terms[: _BLOCKS * length].reshape(_BLOCKS, length, *terms.shape[1:]).sum(1)
 
 
+@numpy_unless_traced
 def _concluded(whole: Estimate, blocks: _Blocks) -> FunctionEstimate:
-    xp = namespace(whole, blocks)
-    V, mean_error, cycles, Y, times = map(xp.asarray, (whole.tavc, whole.mcse, whole.dof, *blocks))
+    xp, V, (Y, times) = namespace(whole, blocks), whole.tavc, blocks
     B, shares = len(Y), times / times.sum()
     Y = Y / times.sum()
     Y = Y - shares * Y.sum(0)
     norm = xp.sqrt((Y * Y).sum(0))
     # Where η² is 0, all that moves V is the square of the mean's error, which Y cannot show.
-    relative = xp.maximum(norm * (B / (B - 1)) ** 0.5, 2 / cycles)
-    is_known = (V > 0) & (relative < np.inf) & (mean_error < np.inf)
+    relative = xp.maximum(norm * (B / (B - 1)) ** 0.5, 2 / whole.dof)
+    is_known = (V > 0) & (relative < np.inf) & (whole.mcse < np.inf)
     skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), shares)
     flags = gravest(flags_of(whole.status), flag(Status.LONG_MEMORY, ~is_known))
     return FunctionEstimate(
-        whole.tavc,
+        V,
         xp.where(is_known, V * relative, xp.where(xp.isnan(V), V, np.inf)),
         xp.full_like(V, B),
         status_of(flags),

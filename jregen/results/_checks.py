@@ -425,17 +425,22 @@ WRONG_DENSITY_SCORE = 5
 
 
 def wrong_scores(mean: Array, mean_square: Array, draws: Array) -> Alarm:
-    """`WRONG_DENSITY`. A test at 6e-7: the scores, which are uncorrelated, do not have mean 0."""
+    """`WRONG_DENSITY`. A test at 6e-7: the scores, which are uncorrelated, do not have mean 0.
+
+    Nor may their products with the draw before, which find a density that runs backward in time.
+    """
     return _is_not_zero(mean, mean_square, draws, mean_square**0.5)
 
 
-def wrong_information(mean: Array, variance: Array, squared_scores: Array, draws: Array) -> Alarm:
+def wrong_information(
+    mean: Array, mean_square: Array, squared_scores: Array, draws: Array
+) -> Alarm:
     """The same for s² + ∂s/∂θ, which finds a wrong scale.
 
     A density with no curvature, such as Laplace's, has it all in a kink that JAX cannot see.
     """
     is_curved = abs(mean - squared_scores) > _rounding(squared_scores)
-    return is_curved & _is_not_zero(mean, variance + mean * mean, draws, squared_scores)
+    return is_curved & _is_not_zero(mean, mean_square, draws, squared_scores)
 
 
 def _is_not_zero(mean: Array, mean_square: Array, draws: Array, size_of_terms: Array) -> Alarm:

@@ -211,9 +211,9 @@ _MESSAGES = {
     ),
     Status.WRONG_DENSITY: (
         "The log density does not seem to belong to this chain, so the derivative is wrong: its "
-        "scores should have mean zero, and a variance equal to its mean curvature. Check its "
-        "normalising constant, its scale, and the order of old and new. A run too short to meet a "
-        "rare move fails too."
+        "scores should have mean zero whatever came before, and a variance equal to its mean "
+        "curvature. Check its normalising constant, its scale, and the order of old and new. A run "
+        "too short to meet a rare move fails too."
     ),
     Status.UNSCORED_DURATIONS: (
         "The holding times depend on the parameters, and the log density does not seem to count "

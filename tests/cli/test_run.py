@@ -239,14 +239,6 @@ def test_small_splitting_gets_p_beside_methods_only_if_it_is_given(
     assert (list(given.get("methods", ())), given.get("p")) == (methods, p)
 
 
-def test_a_study_typesets_its_labels_when_asked(command, monkeypatch):
-    race = jregen.studies.Study.load(Path(__file__).parents[1] / "studies" / "data" / "race")
-    race.table["method"] = np.array(["0.5", "$b_n$"] * 2)
-    monkeypatch.setattr(jregen.studies, "compare", lambda *_, **__: race)
-    assert "own 95% interval" in command("study compare two-state --math --out race").out
-    assert "\n$b_n$ &" in Path("race.tex").read_text(encoding="utf-8")
-
-
 @pytest.mark.parametrize("start", ["run", "study compare", "study small-splitting"])
 @pytest.mark.parametrize(
     ("model", "message"),

@@ -49,7 +49,7 @@ def test_it_is_the_dense_form_on_the_path_of_sample_with_every_name():
     assert found["powers.price"].value.shape == (2, 2)
 
 
-@pytest.mark.parametrize("case", list(CASES.values())[1:], ids=["AR(1)", "queue", "two states"])
+@pytest.mark.parametrize("case", list(CASES.values())[2:], ids=["queue", "two states"])
 def test_exact_derivatives(case):
     given = case.model, case.parameter, case.log_density
     assert_finds(jregen.derivative(*given, observe=case.observe, **LONG), case.exact)
@@ -70,31 +70,33 @@ def test_a_sweep_is_right_where_jacfwd_gives_zero_and_a_bad_parameter_stays_alon
 
 def flawed(flaws, a, old, new):
     """One kernel for every mistake."""
-    scale, slope, tilt, hole = flaws
+    scale, slope, tilt, hole, swapped = flaws
+    old, new = jnp.where(swapped, new, old), jnp.where(swapped, old, new)
     return scale * autoregressive_density(slope * a, old, new) + tilt * a + jnp.log(new > hole)
+
+
+def with_flaws(scale=1, slope=1, tilt=0, hole=-np.inf, swapped=0):
+    flaws = np.array([scale, slope, tilt, hole, swapped], float)
+    density = jax.tree_util.Partial(flawed, flaws)
+    return jregen.derivative(models.Autoregressive, 0.8, density, observe=jnp.square, **LONG)
 
 
 @pytest.mark.parametrize(
     "flaws",
-    [(2, 1, 0, -np.inf), (1, 0.9, 0, -np.inf), (1, 1, 0.1, -np.inf), (0, 1, 1, -np.inf)],
-    ids=["twice the scale", "another coefficient", "not normalised", "constant scores"],
+    [{"scale": 2}, {"slope": 0.9}, {"tilt": 0.1}, {"scale": 0, "tilt": 1}, {"swapped": 1}],
+    ids=str,
 )
 def test_a_wrong_density_does_not_pass(flaws):
-    density = jax.tree_util.Partial(flawed, np.array(flaws, float))
     with pytest.warns(jregen.ReliabilityWarning, match="does not seem to belong"):
-        found = jregen.derivative(models.Autoregressive, 0.8, density, **LONG)
-    assert found.status == Status.WRONG_DENSITY
+        assert with_flaws(**flaws).status == Status.WRONG_DENSITY
 
 
 def test_a_density_that_forbids_a_move_is_refused_and_one_that_ignores_theta_is_marked():
-    def run(*flaws):
-        density = jax.tree_util.Partial(flawed, np.array(flaws, float))
-        return jregen.derivative(models.Autoregressive, 0.8, density, **LONG)
-
+    assert_finds(with_flaws(), 1.6 / 0.36**2)
     with pytest.raises(ValueError, match="log density of a move that the chain made"):
-        run(1, 1, 0, -4)
+        with_flaws(hole=-4)
     with pytest.warns(jregen.ReliabilityWarning, match="constant"):
-        assert run(1, 0, 0, -np.inf).mcse == np.inf
+        assert with_flaws(slope=0).mcse == np.inf
 
 
 def test_a_kink_is_no_false_alarm_and_wrong_weights_are_one():

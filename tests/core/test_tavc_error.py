@@ -105,7 +105,8 @@ def test_other_methods_give_the_spread_of_their_replications(method):
 def test_a_transformation_changes_nothing_and_spares_the_neighbours():
     values = np.random.default_rng(0).normal(size=(2, 700))
     values[1, 5] = np.nan
-    found = jax.jit(jax.vmap(tavc_error))(values)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.jit(jax.vmap(tavc_error))(values)
     np.testing.assert_allclose(found[0].interval(), tavc_error(values[0]).interval(), 1e-7)
     assert list(found.status) == [Status.OK, Status.BAD_VALUES]
     assert np.isnan([found.value[1], found.mcse[1]]).all()
@@ -140,6 +141,7 @@ def test_bad_input():
     for given, message in [
         ((runs.pool(),), "two or more chains"),
         ((runs[:1],), "two or more chains"),
+        ((jregen.Path(values, weights, 0 * values, 1 + 0 * values),), "values and weights"),
         ((runs, weights), "pass it alone"),
         ((values, weights, jregen.Standard()), "needs a key"),
         ((values, weights, [jregen.Derandomized()]), "one method"),

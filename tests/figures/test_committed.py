@@ -2,11 +2,13 @@
 
 import atoms_accuracy
 import benchmark_accuracy
+import derivative_coverage
 import numpy as np
 import pytest
 import reliability
 import sampler_accuracy
 import spectral_accuracy
+import tavc_coverage
 import thinned_weights
 from _figure import ROOT, read_table
 
@@ -56,6 +58,22 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
     for new, old in matching(ours, "spectral_accuracy", keys):
         # The mean of 100 squared errors has a relative error of about √(3 / 100).
         assert abs(np.log(new["mse"] / old["mse"])) < 5 * 0.03**0.5
+
+
+def test_derivatives_cover_as_committed(quick):
+    ((new, old),) = matching(quick(derivative_coverage), "derivative_coverage", ("chain", "steps"))
+    for name in ("value", "coverage"):
+        assert abs(new[name] - old[name]) < 5 * np.hypot(new[f"{name}_error"], old[f"{name}_error"])
+    table = committed("derivative_coverage").where(steps=100_000)
+    assert len(table) == 4
+    assert (table["coverage"] >= 0.93).all()
+    assert (abs(table["value"] - table["exact"]) < 5 * table["value_error"]).all()
+
+
+def test_the_interval_for_tavc_covers_as_committed(quick):
+    ((new, old),) = matching(quick(tavc_coverage), "tavc_coverage", ("route", "model", "draws"))
+    for name in ("eta2", "coverage"):
+        assert abs(new[name] - old[name]) < 5 * np.hypot(new[f"{name}_error"], old[f"{name}_error"])
 
 
 def test_a_fresh_run_finds_the_committed_rates_of_pools(quick):
