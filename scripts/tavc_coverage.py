@@ -1,4 +1,7 @@
-"""How often the 95% interval of `diagnostics.tavc_error` covers σ², from a path and from chains."""
+"""How often the 95% interval of `diagnostics.tavc_error` covers σ², from a path and from chains.
+
+It takes about half an hour.
+"""
 
 from typing import Any
 
@@ -56,18 +59,26 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def tabulate(table: Study) -> str:
+    def cell(coverage: float, flagged: float) -> str:
+        return f"{100 * coverage:.1f} ({100 * flagged:.0f})"
+
     lines = [
-        [route, f"{draws:,}", *(f"{100 * x:.1f}" for x in rows["coverage"])]
+        [route, f"{draws:,}", *map(cell, rows["coverage"], rows["flagged"])]
         for route, own in table.groups("route")
         for draws, rows in own.groups("draws")
     ]
-    header = ["Coverage of σ², %", "Draws in all", *dict(table.groups("model"))]
+    header = ["Coverage of σ² (not reliable), %", "Draws in all", *dict(table.groups("model"))]
     return markdown(header, lines)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__, runs="runs for each entry (default: 1,000)")
-    full = {"runs": 1000, "lengths": [10_240, 102_400], "models": [*MODELS], "routes": [*ROUTES]}
+    full = {
+        "runs": 1000,
+        "lengths": [1024, 10_240, 102_400],
+        "models": [*MODELS],
+        "routes": [*ROUTES],
+    }
     quick = {"runs": 200, "lengths": [10_240], "models": [*MODELS][:1], "routes": [*ROUTES][:1]}
     options = parse(parser, argv, full, quick)
     publish(options, measure, {"tavc_coverage": None}, {"tavc_coverage": tabulate})

@@ -28,6 +28,7 @@ from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
 from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
 from jregen.methods._scans import delayed
 from jregen.random._words import word
+from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate, stack
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._status import (
@@ -209,7 +210,14 @@ def _concluded(whole: Estimate, blocks: _Blocks) -> FunctionEstimate:
     relative = xp.maximum(norm * (B / (B - 1)) ** 0.5, 2 / whole.dof)
     is_known = (V > 0) & (relative < np.inf) & (whole.mcse < np.inf)
     skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), shares)
-    flags = gravest(flags_of(whole.status), flag(Status.LONG_MEMORY, ~is_known))
+    sums = whole._statistics.sums
+    draws, cut_chains = sums.draws[0, 0], (sums.chains - sums.whole_chains)[0, 0]
+    is_biased = (cut_chains > 1) & checks.short_chains(whole.ess, draws, cut_chains, relative)
+    flags = gravest(
+        flags_of(whole.status),
+        flag(Status.LONG_MEMORY, ~is_known | checks.short_blocks(whole.ess, _BLOCKS)),
+        flag(Status.SHORT_CHAINS, is_biased),
+    )
     return FunctionEstimate(
         V,
         xp.where(is_known, V * relative, xp.where(xp.isnan(V), V, np.inf)),

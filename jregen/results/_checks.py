@@ -421,6 +421,20 @@ def thin_tail(effective_draws_beyond: Any) -> Alarm:
     return effective_draws_beyond < FEWEST_BEYOND
 
 
+def short_blocks(ess: Array, blocks: int) -> Alarm:
+    """`LONG_MEMORY` for the error of σ². A rule: its blocks are shorter than one memory."""
+    return ess < blocks
+
+
+MOST_CUTTING_BIAS = 0.75  # standard errors, at which a 95% interval covers 88%
+
+
+def short_chains(ess: Array, draws: Array, chains: Array, relative_error: Array) -> Alarm:
+    """A rule for the error of σ². An AR(1) chain of n draws biases V by (τ − 1/τ) / 2n of σ²."""
+    tau = draws / ess
+    return abs(tau - 1 / tau) / 2 * chains / draws > MOST_CUTTING_BIAS * relative_error
+
+
 WRONG_DENSITY_SCORE = 5
 
 

@@ -63,6 +63,7 @@ class Status(enum.IntEnum):
     WRAPPED_ANGLE = 38
     WRONG_DENSITY = 39
     UNSCORED_DURATIONS = 40
+    SHORT_CHAINS = 41
 
     @property
     def message(self) -> str:
@@ -218,6 +219,10 @@ _MESSAGES = {
     Status.UNSCORED_DURATIONS: (
         "The holding times depend on the parameters, and the log density does not seem to count "
         "that. Write it as log_density(parameters, old, new, duration), with their density too."
+    ),
+    Status.SHORT_CHAINS: (
+        "The chains are so many and so short that the bias of σ² from cutting them off could show "
+        "beside its error bar. Simulate with whole_cycles=True, or fewer and longer chains."
     ),
 }
 

@@ -163,13 +163,15 @@ def _ratios(axes: Axes, study: "Study", math: bool) -> None:
     def limit(p: float) -> Float[np.ndarray, " t"]:
         return np.asarray(theory.limit_moments(ts, p, centring=_centring(study)).variance)
 
+    drawn = [thinnest["ratio"]]
     for _, look, p, rows in _entrants(thinnest, math):
         curve = (ts, limit(p) / limit(first_p)) if has_curves and not np.isnan(p) else None
         own = look if curve else unjoined(look)
         measured = rows["t"], rows["ratio"], rows["ratio_error"]
         draw_series(axes, own, *measured, curve=curve)
+        drawn += curve[1:] if curve else []
     log_x(axes, ts if has_curves else study["t"])
-    log_if_wide(axes, thinnest["ratio"])
+    log_if_wide(axes, np.concatenate(drawn))
     title = rf"Variance over that of {first}, at $\varepsilon={thinnest['epsilon'][0]:g}$"
     axes.set(xlabel=T, ylabel="ratio", title=title)
 

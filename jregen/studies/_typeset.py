@@ -40,9 +40,12 @@ class Note(NamedTuple):
     latex: str
 
 
+_ROUNDING = 1e-12  # A smaller relative error is that of two equal results.
+
+
 def plus_minus(value: float, error: float) -> str:
     """`value ± error`, both rounded at the second digit of the error."""
-    if not (0 < error < np.inf and np.isfinite(value)):
+    if not (_ROUNDING * abs(value) < error < np.inf and np.isfinite(value)):
         return f"{value:.4g}"
     size = int(np.floor(np.log10(max(abs(value), error))))
     power = size if abs(size) > 3 else 0

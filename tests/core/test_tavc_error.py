@@ -83,6 +83,22 @@ def test_chains_give_the_exact_eta2():
     assert_eta2([70_000 * x.mcse**2 for x in found], CHAIN.estimator_variance(COST, BEST))
 
 
+def test_many_short_chains_are_marked_unless_they_run_whole_cycles():
+    model, length = models.TwoState(0.1), {"key": KEY, "steps": 500, "chains": 4200}
+    with pytest.warns(jregen.ReliabilityWarning, match="bias of σ²"):
+        cut = tavc_error(jregen.simulate(model, **length))
+    assert cut.status == Status.SHORT_CHAINS
+    assert cut.interval()[1] < model.tavc
+    whole = tavc_error(jregen.simulate(model, whole_cycles=True, **length))
+    assert abs(whole.value - model.tavc) < 5 * whole.mcse < model.tavc - cut.value
+
+
+def test_blocks_shorter_than_the_memory_are_marked():
+    path = jregen.sample(models.TwoState(0.1), key=KEY, steps=200)
+    with pytest.warns(jregen.ReliabilityWarning, match="too short for the chain's memory"):
+        tavc_error(path.values, path.weights)
+
+
 def test_a_few_chains_give_the_jackknife():
     runs = jregen.simulate(CHAIN.model(COST, BEST), key=KEY, steps=1000, chains=4200)[:5]
     rests = np.array([runs[np.arange(5) != left_out].pool().tavc for left_out in range(5)])

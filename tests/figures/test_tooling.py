@@ -130,6 +130,7 @@ def test_standard_errors_match_their_exact_values():
         (0.26412, 0.0023, "0.2641 ± 0.0023"),
         (1377.5, 130, "1380 ± 130"),
         (1.25e-5, 5e-7, "(1.250 ± 0.050)e-5"),
+        (1 - 1e-16, 2e-16, "1"),
     ],
 )
 def test_values_are_rounded_to_their_errors(value, error, text):

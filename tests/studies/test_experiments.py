@@ -79,12 +79,11 @@ def test_one_estimator_ties_with_itself_in_continuous_time(tmp_path):
         g = (values - jnp.average(values, weights=durations)) * durations
         return recursion(g, weights) / durations.mean()
 
-    queue = models.SingleServer(0.5)
-    given = {"mean": 1, "tavc": 24, "checkpoint": tmp_path}
-    for _ in ("runs", "resumes"):
-        study = race({"ours": jregen.Derandomized(), "mine": mine}, queue, **given)
+    methods, queue = {"ours": jregen.Derandomized(), "mine": mine}, models.SingleServer(0.5)
+    saved = shutil.copytree(DATA / "continuous-time", tmp_path / "runs")  # Never regenerate it.
+    for checkpoint in (None, saved):
+        study = race(methods, queue, mean=1, tavc=24, checkpoint=checkpoint)
         assert_tied(study, "bias rmse coverage")
-    assert np.load(tmp_path / "compare-functions-batch0.npz")["numbers"].shape[1:] == (2, 3)
 
 
 def test_a_function_that_names_the_atoms_gets_all_their_weights():
@@ -153,6 +152,7 @@ def test_small_splitting_centres_a_function_and_its_rivals_alike():
     np.testing.assert_allclose(study["limit"], [limits[0], np.nan, limits[1]])
     assert (abs(study["variance"][::2] - limits) < 5 * study["variance_error"][::2]).all()
     assert study["p_value"][::2].min() > 1e-6
+    assert study.plot().axes[-1].get_yscale() == "log"  # The limit of the ratio spans decades.
 
 
 def test_small_splitting_keeps_the_true_mean_for_methods_that_can_take_it():
