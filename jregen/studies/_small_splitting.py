@@ -35,7 +35,7 @@ from jregen.studies._truth import Measures, Truth, find_truth, known
 from jregen.theory._variants import Centring
 
 _PILOT_CHAINS, _PILOT_DRAWS, _RATE_ERROR = 1024, (2**20, 2**24, 2**28), 0.005
-_DEFAULT_P = (0, 0.5, 1)
+_DEFAULT_P, _TRIAL_STEPS = (0, 0.5, 1), 10_000
 
 Replications = Float[np.ndarray, " replications"]
 
@@ -111,7 +111,7 @@ def small_splitting(
     ours, plain = sorted_out(entrants)
     suited(tuple(ours.values()), model.traits(), weighted=True)
     if plain:  # The lengths may wait for a pilot, and a faulty function should not.
-        Functions(experiment, plain, [_length(ts[-1], epsilons[-1], rate or 1)])
+        Functions(experiment, plain, [_TRIAL_STEPS])
     ending = f"p{'_'.join(map(str, ps))}" if methods is None else "methods"
     runs = _Runs(experiment, f"{name}-", f"-{ending}", ours, plain, chains)
 
@@ -139,10 +139,9 @@ def small_splitting(
         for (own_t, thinning), steps in lengths.items():
             found = runs.estimates(thinning, steps)
             for label, own_p in p_of.items():
-                row: dict[str, Any] = {
-                    "model": name,
-                    **({} if methods is None else {"method": label}),
-                }
+                row: dict[str, Any] = {"model": name}
+                if methods is not None:
+                    row["method"] = label
                 row |= {"p": own_p, "epsilon": thinning, "steps": steps, "t": own_t}
                 row |= {"replications": chains, **_moments(found[label], found[first], truth)}
                 row["limit"] = limit(own_t, own_p)

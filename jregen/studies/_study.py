@@ -23,6 +23,7 @@ from jregen.studies._typeset import Note, booktabs, latex_number, latex_text, pl
 
 SUFFIXES = (".pdf", ".png", ".csv", ".tex")
 
+_PLACES = ("steps", "t", "epsilon")  # of a row in a figure
 _KINDS = {"compare": _compare_figure, "small_splitting": _splitting_figures}
 
 
@@ -54,7 +55,8 @@ class Study:
             if kind := study._kind():
                 lacking = [name for name in kind.COLUMNS if name not in study.table]
                 require(not lacking, f"it lacks the columns {', '.join(lacking)}")
-                require(study["steps"] > 0, "one of its rows has no number of steps")
+                for name in (x for x in _PLACES if x in kind.COLUMNS):
+                    require(study[name] > 0, f"one of its rows has no number in its column {name}")
         except ValueError as error:
             raise ValueError(f"{file} is not a saved study: {error}.") from None
         return study

@@ -127,7 +127,7 @@ def test_a_study_centred_at_the_estimated_mean_says_so_and_draws_those_limits():
         ("# format: 1\n", "", "does not begin"),
         (",bias,", ",slant,", "lacks the columns bias"),
         (",200,", ",many,", "'steps' must hold numbers"),
-        (",200,", ",,", "no number of steps"),
+        (",200,", ",,", "no number in its column steps"),
         (",200,", ",", "differ in length"),
     ],
 )
@@ -149,3 +149,10 @@ def test_the_committed_figures_load():
     for path in FIGURES.glob("*.csv"):
         study = Study.load(path)
         assert len(study.to_pandas()) == len(study)
+
+
+def test_a_row_with_no_thinning_is_refused(tmp_path):
+    text = (DATA / "thinning.csv").read_text(encoding="utf-8")
+    (tmp_path / "thin.csv").write_text(text.replace(",0.2,75,", ",,75,", 1), encoding="utf-8")
+    with pytest.raises(ValueError, match="no number in its column epsilon"):
+        Study.load(tmp_path / "thin")
