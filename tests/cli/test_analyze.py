@@ -133,7 +133,11 @@ def test_without_weights_the_command_gives_what_the_library_gives(command, write
 @pytest.mark.parametrize("line", ["analyze", "run pump"])
 def test_advice_names_only_flags_that_the_command_has(command, line):
     flags = set(re.findall(r"--[a-z-]+", command(f"{line} --help").out))
-    simulated = (jregen.Status.UNFINISHED_CYCLE, jregen.Status.MAX_STEPS)
+    simulated = (
+        jregen.Status.UNFINISHED_CYCLE,
+        jregen.Status.MAX_STEPS,
+        jregen.Status.SHORT_CHAINS,
+    )
     for status in (x for x in jregen.Status if line != "analyze" or x not in simulated):
         advice = with_flags(status.message, stored=line == "analyze")
         assert set(re.findall(r"--[a-z-]+", advice)) <= flags, advice
