@@ -4,7 +4,6 @@ It measures the bias and the root mean square error of σ², and how often one 9
 mean ± 1.96 sqrt(V / n), covers the mean. ArviZ's V is n × mcse². It needs ArviZ.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -38,9 +37,8 @@ def cases() -> dict[str, tuple[Any, Any]]:
 
 def arviz(model: Any, lengths: list[int], **run: Any) -> Rows:
     """ArviZ's rows, from the paths that `compare` follows."""
-    draw = functools.partial(jregen.sample, model, key=run["key"], burn_in=run["burn_in"])
-    paths = jax.vmap(lambda chain: draw(steps=max(lengths), chain=chain).values)
-    values, rows = np.asarray(paths(np.arange(run["replications"]))), []
+    length = {"steps": max(lengths), "chains": run["replications"], "burn_in": run["burn_in"]}
+    values, rows = np.asarray(jregen.sample(model, key=run["key"], **length).values), []
     exact = model.chain if isinstance(model, models.Thinned) else model
     mean, tavc = (run[x] if x in run else float(getattr(exact, x)) for x in ("mean", "tavc"))
     for n in lengths:

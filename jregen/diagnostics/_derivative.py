@@ -52,10 +52,8 @@ from jregen.results._status import (
 )
 from jregen.results._table import variables_of
 
-_PILOT_PARTS, _SHORTEST_PILOT = (
-    8,
-    4096,
-)  # The pilot is the first eighth of the run, or so many steps.
+# The pilot is the first eighth of the run, or so many steps.
+_PILOT_PARTS, _SHORTEST_PILOT = 8, 4096
 
 Scalar = Float[Array, ""]
 Theta = Float[Array, " parameter"]
@@ -112,19 +110,22 @@ def derivative(
     family, observed = _family(model, parameters, log_density, observe)
     methods = Spectral(), Derandomized(lag=family.at(family.theta).traits().lag)
 
-    def run(centres: _Centres, **settings: Any) -> list[Estimate]:
+    varied = _variables(family.varied)
+
+    def run(centres: _Centres, **settings: Any) -> tuple[Estimate, Estimate]:
         settings |= {"key": key, "chains": chains, "burn_in": burn_in}
-        results = simulate(_Scored(family, centres), methods, **settings)
-        return [result if chains is None else result.pool() for result in results]
+        return simulate(_Scored(family, centres), methods, **settings)
+
+    def pooled(result: Estimate) -> Estimate:
+        return result if chains is None else result.pool()
 
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        centres = _Centres.zero(_size(observed), _size(_variables(family.varied)))
+        centres = _Centres.zero(_size(observed), _size(varied))
         pilot, _ = run(centres, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT)))
         # Under `jit` a faulty pilot gives NaN, and the run itself should name the fault.
-        centres = jax.tree.map(namespace(pilot).nan_to_num, centres.improved(pilot))
-        spectral, regenerative = run(centres, steps=steps, progress=progress)
-    numbers = _concluded(centres, spectral, regenerative)
-    result = _named(numbers, observed, _variables(family.varied))
+        centres = jax.tree.map(namespace(pilot).nan_to_num, centres.improved(pooled(pilot)))
+        spectral, regenerative = map(pooled, run(centres, steps=steps, progress=progress))
+    result = _named(_concluded(centres, spectral, regenerative), observed, varied)
     report(result)
     return result
 

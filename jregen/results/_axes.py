@@ -1,6 +1,5 @@
 """The leading axes of a result or a path: its chains, and whatever `vmap` has run over."""
 
-import operator
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +14,9 @@ Tree = TypeVar("Tree")
 def indexed(tree: Tree, index: Any, leading: tuple[int, ...]) -> Tree:
     """NumPy's indexing on the leading axes of every array, which all have that shape."""
     index = index if isinstance(index, tuple) else (index,)
-    if not is_traced(index):
+    if is_traced(index):
+        tree = jax.tree.map(jax.numpy.asarray, tree)
+    else:
         try:  # JAX would give the last entry for one that is out of range.
             np.broadcast_to(0, leading)[index]
         except IndexError as error:
@@ -23,7 +24,7 @@ def indexed(tree: Tree, index: Any, leading: tuple[int, ...]) -> Tree:
 
     def one(array: Any) -> Any:
         own_axes = (slice(None),) * (array.ndim - len(leading))
-        return (jax.numpy.asarray(array) if is_traced(index) else array)[*index, *own_axes]
+        return array[*index, *own_axes]
 
     return jax.tree.map(one, tree)
 
@@ -35,7 +36,7 @@ def chains_first(tree: Tree, axis: int, rank: int) -> Tree:
         isinstance(axis, int | np.integer) and -rank <= axis < rank,
         f"axis must be one of the result's leading axes, from 0 to {rank - 1}, but is {axis!r}.",
     )
-    if (place := operator.index(axis) % rank) == 0:
+    if (place := axis % rank) == 0:
         return tree
     xp = namespace(tree)
     return jax.tree.map(lambda array: xp.moveaxis(xp.asarray(array), place, 0), tree)

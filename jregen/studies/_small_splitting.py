@@ -200,10 +200,8 @@ class _Runs:
 
     def estimates(self, epsilon: float, steps: int) -> dict[str, Estimates]:
         """Every entrant's, from the same paths."""
-        experiment, name = (
-            self.experiment,
-            f"{self.prefix}epsilon{epsilon}-steps{steps}{self.suffix}",
-        )
+        experiment = self.experiment
+        name = f"{self.prefix}epsilon{epsilon}-steps{steps}{self.suffix}"
         model, found = Thinned(experiment.model, epsilon), {}
         if self.ours:
             length = {"steps": steps, "chains": self.chains}
