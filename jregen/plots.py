@@ -14,9 +14,9 @@ from matplotlib.ticker import ScalarFormatter
 from jregen._checks import require, whole_number
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
-from jregen.drivers._draws import Draws, checked, read_path, split_names
+from jregen.drivers._draws import checked, read_path, split_names
 from jregen.drivers._estimate import default_method
-from jregen.methods._method import AbstractMethod
+from jregen.methods._method import AbstractMethod, Draws
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level

@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jregen._checks import parameter, require
 from jregen._xla import under_transformation
-from jregen.drivers._draws import Draws, checked, read_path, split_names
+from jregen.drivers._draws import checked, read_path, split_names
 from jregen.drivers._estimate import default_method, estimate_path
-from jregen.methods._method import AbstractMethod
+from jregen.methods._method import AbstractMethod, Draws
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results import _checks as checks
 from jregen.results._axes import indexed

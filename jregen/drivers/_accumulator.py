@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._checks import is_traced, require
 from jregen._meshes import in_callers_mesh
-from jregen.drivers._draws import Draws, check_inputs, find_fault, read_path, split_names
+from jregen.drivers._draws import check_inputs, find_fault, read_path, split_names
 from jregen.drivers._estimate import Progress, add_paths, coin_seeds
-from jregen.methods._method import Methods, atom_limit, flatten_methods
+from jregen.methods._method import Draws, Methods, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._running import judge
 from jregen.methods._spectral import Auto

@@ -24,14 +24,14 @@ from jregen._checks import explaining_tracer_errors, is_key, is_traced, require
 from jregen._loops import CPU, AbstractLoops
 from jregen._meshes import Closure, explicit_mesh, is_direct
 from jregen._xla import join_static, product_precision, split_static
-from jregen.drivers._digests import (
+from jregen.checkpoint._digests import (
     callbacks_digest,
     computation_digest,
     constants,
     operations_digest,
 )
-from jregen.drivers._draws import Draws
 from jregen.drivers._memory import size_of
+from jregen.methods._method import Draws
 from jregen.random import _streams as streams
 from jregen.random._noise import from_key, placeholder
 from jregen.random._words import Word

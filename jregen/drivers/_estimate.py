@@ -28,7 +28,7 @@ from jregen.methods import _running
 from jregen.methods._blocks import outline, with_means
 from jregen.methods._method import Draws, Methods, Seeds, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import CHANGES_SEEN, Limit, RunningStatistics, Totals
+from jregen.methods._running import CHANGES_SEEN, Limit, RunningStatistics, RunningTotals
 from jregen.methods._spectral import Spectral
 from jregen.methods._stored import LANES, PIECE, StoredPaths
 from jregen.methods._sums import Centring, Form, Sum
@@ -196,7 +196,7 @@ def _flags(limit: Limit) -> Flags:
     return flag(limit.status, ~limit.allows(limit.rows).all(0))
 
 
-def _added_up(draws: Draws, centring: Centring) -> tuple[Sum, Totals]:
+def _added_up(draws: Draws, centring: Centring) -> tuple[Sum, RunningTotals]:
     """The vectors z, and what they add to the totals that all methods share."""
     values, deviations = draws.values, centring.deviations(draws.values)
     xp, n = namespace(values), len(values)
@@ -208,7 +208,7 @@ def _added_up(draws: Draws, centring: Centring) -> tuple[Sum, Totals]:
         z, time = Sum(deviations * d, d), d.sum(0)
     moments = Form((deviations * z.x).sum(0), z.x.sum(0), time, power=1)
     changes = (values[1:] != values[:-1]).sum(0, dtype=np.uint32).astype(values.dtype)
-    return z, Totals(moments, count, CHANGES_SEEN * changes, ())
+    return z, RunningTotals(moments, count, CHANGES_SEEN * changes, ())
 
 
 def _no_progress(methods: Methods, draws: Draws) -> Progress:

@@ -13,10 +13,10 @@ from jregen._xla import any_replication, compiled, namespace, optimised
 from jregen.drivers._description import Rows
 from jregen.drivers._devices import map_groups
 from jregen.drivers._memory import Footprint, size_of
-from jregen.drivers._stepping import BLOCK, Seeds, Stepper
+from jregen.drivers._stepping import BLOCK, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
 from jregen.methods import _running
-from jregen.methods._method import Block, Methods
+from jregen.methods._method import Block, Methods, Seeds
 from jregen.methods._running import RunningStatistics
 from jregen.methods._signals import RunningSignals
 from jregen.random import _streams as streams
@@ -34,11 +34,8 @@ class Job(eqx.Module):
     devices: tuple = eqx.field(static=True)
 
 
-class Chains(NamedTuple):
-    """Everything about a run that changes. Its arrays have groups first and lanes last.
-
-    A checkpoint stores them under these names, so a change needs a new format.
-    """
+class RunState(NamedTuple):
+    """Everything about a run that changes. Its arrays have groups first and lanes last."""
 
     seeds: Seeds
     states: PyTree
@@ -48,7 +45,7 @@ class Chains(NamedTuple):
 
 
 @compiled
-def start(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"]) -> Chains:
+def start(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"]) -> RunState:
     """The chains of these indices before their first move. Index −1 marks a spare lane."""
     root = streams.root_seed(key)
     return map_groups(lambda own: _started(job, root, own), indices, job.devices)
@@ -64,29 +61,31 @@ def footprint(job: Job) -> Footprint:
 
 
 @optimised
-def advance(job: Job, chains: Chains, since: Word, until: Word) -> tuple[Chains, Bool[Array, ""]]:
+def advance(
+    job: Job, chains: RunState, since: Word, until: Word
+) -> tuple[RunState, Bool[Array, ""]]:
     """Take the steps from `since` up to `until`. Also says whether all have their whole cycles."""
     chains = map_groups(lambda own: _advanced(job, own, since, until), chains, job.devices)
     return chains, jnp.asarray(False) if chains.cycles is None else chains.cycles.done.all()
 
 
 @optimised
-def run(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"], until: Word) -> Chains:
+def run(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"], until: Word) -> RunState:
     """`start` and `advance` for each group in turn, so that only one group's states are held."""
     root = streams.root_seed(key)
 
-    def group(own: Int[Array, " lane"]) -> Chains:
+    def group(own: Int[Array, " lane"]) -> RunState:
         return _advanced(job, _started(job, root, own), word(0), until)._replace(states=None)
 
     return map_groups(group, indices, job.devices)
 
 
-def _started(job: Job, root: UInt32[Array, "2"], indices: Int[Array, " lane"]) -> Chains:
+def _started(job: Job, root: UInt32[Array, "2"], indices: Int[Array, " lane"]) -> RunState:
     seeds = jax.vmap(streams.chain_seed, (None, 0), -1)(root, jnp.maximum(indices, 0))
     draws, signals = job.stepper.empty_rows(len(indices))
     running = _running.start(job.methods, draws, end_apart=job.rule is not None)
     invalid = flag(Status.BAD_PARAMETERS, ~jnp.all(job.stepper.valid()))
-    return Chains(
+    return RunState(
         seeds,
         job.stepper.init(seeds),
         running._replace(flags=running.flags + invalid),
@@ -95,7 +94,7 @@ def _started(job: Job, root: UInt32[Array, "2"], indices: Int[Array, " lane"]) -
     )
 
 
-def _advanced(job: Job, chains: Chains, since: Word, until: Word) -> Chains:
+def _advanced(job: Job, chains: RunState, since: Word, until: Word) -> RunState:
     """One group, a segment at a time."""
     room = None
     if job.rule is None and not loops().skips_turns:
@@ -104,12 +103,12 @@ def _advanced(job: Job, chains: Chains, since: Word, until: Word) -> Chains:
         blocks = chains.running.blocks.lengthened(since - job.burn_in, room)
         chains = chains._replace(running=chains.running._replace(blocks=blocks))
 
-    def unfinished(carry: tuple[Chains, Word, Rows]) -> Bool[Array, ""]:
+    def unfinished(carry: tuple[RunState, Word, Rows]) -> Bool[Array, ""]:
         chains, clock, _ = carry
         waiting = True if chains.cycles is None else any_replication(~chains.cycles.done.all())
         return (clock < until) & waiting
 
-    def one_segment(carry: tuple[Chains, Word, Rows]) -> tuple[Chains, Word, Rows]:
+    def one_segment(carry: tuple[RunState, Word, Rows]) -> tuple[RunState, Word, Rows]:
         (seeds, states, running, cycles, signals), clock, rows = carry
         warming, earlier = clock < job.burn_in, clock - job.burn_in
         count = (until - clock).at_most(BLOCK)
@@ -122,13 +121,13 @@ def _advanced(job: Job, chains: Chains, since: Word, until: Word) -> Chains:
         running = _running.add_segment(job.methods, running, block, earlier, room)
         if signals is not None and reported is not None:
             signals = signals.extend(reported, block.weights, block.live)
-        return Chains(seeds, states, running, cycles, signals), clock.plus(count), rows
+        return RunState(seeds, states, running, cycles, signals), clock.plus(count), rows
 
     rows = job.stepper.empty_rows(chains.seeds.shape[-1])
     return while_loop(unfinished, one_segment, (chains, since, rows))[0]
 
 
-def results(job: Job, chains: Chains, batch: tuple[int, ...]) -> tuple[AbstractResult, ...]:
+def results(job: Job, chains: RunState, batch: tuple[int, ...]) -> tuple[AbstractResult, ...]:
     """Each method's result so far, from arrays that have every chain in a lane."""
     running, xp = chains.running, namespace(job.burn_in)
     burn_in = xp.asarray(job.burn_in.high) * 2.0**32 + xp.asarray(job.burn_in.low)

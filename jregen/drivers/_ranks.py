@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._checks import parameter, require
 from jregen._xla import namespace, numpy_unless_traced
-from jregen.drivers._draws import Draws
+from jregen.methods._method import Draws
 from jregen.methods._pools import rhat
 from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate

@@ -18,7 +18,6 @@ from jregen._checks import require, whole_number
 from jregen._meshes import callers_mesh, direct_call, in_callers_mesh, is_direct
 from jregen._placement import mesh_of, uncommitted
 from jregen.drivers import _kernel as kernel
-from jregen.drivers._checkpoint import Checkpoint
 from jregen.drivers._description import Observe
 from jregen.drivers._devices import (
     Layout,
@@ -27,12 +26,13 @@ from jregen.drivers._devices import (
     plan,
     traced_devices,
 )
-from jregen.drivers._draws import Draws, find_fault
+from jregen.drivers._draws import find_fault
 from jregen.drivers._memory import within_memory
 from jregen.drivers._sample import sample
+from jregen.drivers._saving import Saver
 from jregen.drivers._stepping import BLOCK, Stepper, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
-from jregen.methods._method import Methods, atom_limit
+from jregen.methods._method import Draws, Methods, atom_limit
 from jregen.random import _streams as streams
 from jregen.random._words import word
 from jregen.results._status import AbstractResult, has_faults, is_fault, raise_faults
@@ -75,9 +75,9 @@ class Simulation:
             self.layout = plan(count, chosen, traced=self.traced)
             job = kernel.Job(stepper, methods, word(burn_in), rule, self.layout.devices)
             self.job, self.key = uncommitted((job, key))
-        self.rounds: list[kernel.Chains] = []
+        self.rounds: list[kernel.RunState] = []
         self.burn_in, self.clock, self.has_cycles = burn_in, 0, False
-        self._saver: Checkpoint | None = None
+        self._saver: Saver | None = None
         self._stride, self._terminated = BLOCK, False
 
     def placed(self) -> contextlib.AbstractContextManager:
@@ -92,7 +92,7 @@ class Simulation:
         if self.traced:
             return self.in_mesh(_traced_results)(self.job, self.key, self.layout, until, batch)
 
-        def ended(chains: kernel.Chains) -> kernel.Chains:
+        def ended(chains: kernel.RunState) -> kernel.RunState:
             return kernel.advance(self.job, chains, word(0), word(until))[0]._replace(states=None)
 
         with_next = itertools.pairwise(itertools.chain(map(ended, self._started()), [None]))
@@ -109,7 +109,7 @@ class Simulation:
         self.rounds = list(self._started())
         if path is not None:
             settings = {"burn_in": self.burn_in, **rest}
-            self._saver = Checkpoint(path, seconds, self.job, self.layout, self.key, settings)
+            self._saver = Saver(path, seconds, self.job, self.layout, self.key, settings)
             self.rounds, self.clock = self._saver.resume(self.rounds, latest, trusted)
 
     def advance(self, until: int) -> None:
@@ -167,13 +167,13 @@ class Simulation:
         each, mode = kernel.footprint(self.job), {"keeps_states": keeps_states, "saves": saves}
         self.layout = within_memory(self.layout, each, traced=self.traced, **mode)
 
-    def _started(self) -> Iterator[kernel.Chains]:
+    def _started(self) -> Iterator[kernel.RunState]:
         return (kernel.start(self.job, self.key, own) for own in self.layout.indices())
 
     def _judged(self, rounds: Iterable[Any], batch: tuple[int, ...], clock: int) -> tuple:
         """Nothing was stored, so a faulty chain is replayed."""
 
-        def judge(index: int, chains: kernel.Chains) -> tuple[AbstractResult, ...]:
+        def judge(index: int, chains: kernel.RunState) -> tuple[AbstractResult, ...]:
             layout = self.layout.of_round(index)
             sums = layout.gather([chains._replace(states=None)])
             return kernel.results(self.job, sums, (layout.chains,) if batch else ())

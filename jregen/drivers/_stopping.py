@@ -174,7 +174,7 @@ def _traced_loop(
     """Under `vmap` all replications run until the last one stops; each keeps its own verdict."""
     checks, chains = len(clocks.low) - 1, kernel.start(job, key, layout.indices()[0])
 
-    def judge(chains: kernel.Chains, index: Array) -> tuple:
+    def judge(chains: kernel.RunState, index: Array) -> tuple:
         results = kernel.results(
             job, layout.gather([chains._replace(states=None)]), (layout.chains,)
         )

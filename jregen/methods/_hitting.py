@@ -16,7 +16,14 @@ from jregen._checks import require
 from jregen._loops import loops
 from jregen._xla import choose, namespace
 from jregen.methods._method import Block
-from jregen.methods._pieces import AbstractTwoAtoms, Memory, PerLane, Pieces, Totals, only
+from jregen.methods._pieces import (
+    AbstractTwoAtoms,
+    CycleMemory,
+    CycleTotals,
+    EndedPassages,
+    PerLane,
+    only,
+)
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._per_cycle import CycleMean, Hitting, cycle_mean, hitting
 from jregen.results._status import gravest
@@ -36,13 +43,16 @@ class Stops(NamedTuple):
     hits: PerLane  # pieces of any kind
 
 
-class _Sums(NamedTuple):
+class HittingSums(NamedTuple):
     stops: Stops
     misses: Rows  # of the loops that miss: their rewards, or their number
 
 
 def stop_sums(
-    pieces: Pieces, hit: Bool[Array, "time 1 lane"], amounts: tuple[Rows, Rows], factor: Array
+    pieces: EndedPassages,
+    hit: Bool[Array, "time 1 lane"],
+    amounts: tuple[Rows, Rows],
+    factor: Array,
 ) -> Stops:
     """What each row's piece adds, from its amount, the previous return's, and an exit's factor."""
     amount, previous = amounts
@@ -107,16 +117,18 @@ class HittingReward(AbstractTwoAtoms):
         counts = (summary[-1:] == 0) & (is_mark | (draw[-1:] == 0))
         return summary + jnp.where(counts, draw, 0)
 
-    def _piece_sums(self, pieces: Pieces, block: Block) -> _Sums:
+    def _piece_sums(self, pieces: EndedPassages, block: Block) -> HittingSums:
         amount = pieces.summary
         hit = amount[:, -1:] > 0
         stops = stop_sums(pieces, hit, (amount, pieces.previous), jnp.ones((), amount.dtype))
-        return _Sums(stops, only(pieces.loops & ~hit, amount))
+        return HittingSums(stops, only(pieces.loops & ~hit, amount))
 
     def _bad_marks(self, block: Block) -> Bool[Array, "time 1 lane"]:
         return is_not_mark(block.values[:, -1:])
 
-    def finish(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> Hitting:
+    def finish(
+        self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
+    ) -> Hitting:
         cycles, crossings, (sums, misses) = totals.pieces
         # The loops that miss fall evenly into the gaps between the stops.
         gaps = namespace(sums).maximum(crossings + sums.hitting_loops, 1)
@@ -133,7 +145,7 @@ LONGEST_RUN = 16
 """The most loops between an exit and its stop that are averaged over."""
 
 
-class _Weighted(NamedTuple):
+class TiltedPassage(NamedTuple):
     """A draw; or a piece, with the product of the ratios of its moves up to the hit."""
 
     ratio: PerLane
@@ -141,16 +153,16 @@ class _Weighted(NamedTuple):
     present: PerLane
 
 
-class _Products(NamedTuple):
+class RunProducts(NamedTuple):
     means: Float[Array, "size lane"]  # over all sets of 1, 2, ... such loops, of their product
     beyond: PerLane  # the total of the cycles with longer runs, as they happened
 
 
-class _Runs(NamedTuple):
+class LoopRuns(NamedTuple):
     """What is known of the runs of loops that miss."""
 
-    running: _Products
-    settled: _Products  # as at the last v-time
+    running: RunProducts
+    settled: RunProducts  # as at the last v-time
     misses: PerLane
     length: PerLane  # of the present run
     carried: PerLane  # the ratio of the present cycle so far; 0 once it has hit
@@ -177,42 +189,44 @@ class HittingChance(AbstractTwoAtoms):
     def __init__(self, v: int = 0, w: Int[ArrayLike, ""] | None = None) -> None:
         AbstractTwoAtoms.__init__(self, v, w)
 
-    def _draws(self, block: Block) -> _Weighted:
+    def _draws(self, block: Block) -> TiltedPassage:
         require(
             block.values.shape[1] == 2,
             "HittingChance needs values with the two columns (hit, likelihood ratio), "
             f"but there are {block.values.shape[1]}.",
         )
         hit, ratio = block.values[:, :1], block.values[:, 1:]
-        return only(block.live, _Weighted(ratio, hit, jnp.ones_like(hit)))
+        return only(block.live, TiltedPassage(ratio, hit, jnp.ones_like(hit)))
 
-    def _extend(self, summary: _Weighted, draw: _Weighted) -> _Weighted:
+    def _extend(self, summary: TiltedPassage, draw: TiltedPassage) -> TiltedPassage:
         # The move into a piece's first draw belongs to the piece before.
         moved = summary.ratio * jnp.where((summary.hit == 0) & (draw.present > 0), draw.ratio, 1)
-        return _Weighted(
+        return TiltedPassage(
             jnp.where(summary.present > 0, moved, 1),
             jnp.maximum(summary.hit, draw.hit),
             jnp.maximum(summary.present, draw.present),
         )
 
-    def _piece_sums(self, pieces: Pieces, block: Block) -> _Sums:
+    def _piece_sums(self, pieces: EndedPassages, block: Block) -> HittingSums:
         hit = pieces.summary.hit > 0
         amounts = _amount(pieces.summary), _amount(pieces.previous)
         stops = stop_sums(pieces, hit, amounts, _whole_ratio(pieces, block))
-        return _Sums(stops, (pieces.loops & ~hit).astype(block.values.dtype))
+        return HittingSums(stops, (pieces.loops & ~hit).astype(block.values.dtype))
 
     def _bad_marks(self, block: Block) -> Bool[Array, "time 1 lane"]:
         return is_not_mark(block.values[:, :1]) | (block.values[:, 1:] < 0)
 
-    def _start_own(self, block: Block) -> _Runs:
+    def _start_own(self, block: Block) -> LoopRuns:
         zero = block.zeros()
-        products = _Products(zero.repeat(LONGEST_RUN, axis=0), zero)
-        return _Runs(products, products, zero, zero, zero)
+        products = RunProducts(zero.repeat(LONGEST_RUN, axis=0), zero)
+        return LoopRuns(products, products, zero, zero, zero)
 
-    def _update_own(self, own: _Runs, pieces: Pieces, block: Block) -> _Runs:
+    def _update_own(self, own: LoopRuns, pieces: EndedPassages, block: Block) -> LoopRuns:
         return loops().scan(_follow_runs, own, (pieces, _whole_ratio(pieces, block)))[0]
 
-    def finish(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> CycleMean:
+    def finish(
+        self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
+    ) -> CycleMean:
         cycles, crossings, (sums, misses) = totals.pieces
         xp, (means, beyond) = namespace(sums), memory.own.settled
         chances = _run_chances(misses, crossings - 1 + sums.hitting_loops)
@@ -223,16 +237,16 @@ class HittingChance(AbstractTwoAtoms):
         return cycle_mean(total[0], cycles[0], flags, sums.hits[0])
 
 
-def _amount(piece: _Weighted) -> PerLane:
+def _amount(piece: TiltedPassage) -> PerLane:
     return choose(piece.hit > 0, piece.ratio, 0)
 
 
-def _whole_ratio(pieces: Pieces, block: Block) -> PerLane:
+def _whole_ratio(pieces: EndedPassages, block: Block) -> PerLane:
     """The ratio of a piece that misses, with the move that ends it."""
     return only(block.live & (pieces.summary.hit == 0), pieces.summary.ratio * block.values[:, 1:])
 
 
-def _follow_runs(runs: _Runs, row: tuple[Pieces, PerLane]) -> tuple[_Runs, None]:
+def _follow_runs(runs: LoopRuns, row: tuple[EndedPassages, PerLane]) -> tuple[LoopRuns, None]:
     piece, ratio = row
     missed = piece.loops & (piece.summary.hit == 0)
     misses, (means, beyond) = runs.misses + missed, runs.running
@@ -240,14 +254,16 @@ def _follow_runs(runs: _Runs, row: tuple[Pieces, PerLane]) -> tuple[_Runs, None]
     shares = jnp.arange(1, len(means) + 1, dtype=means.dtype)[:, None] / jnp.maximum(misses, 1)
     with_newest = ratio * jnp.concatenate([jnp.ones_like(ratio), means[:-1]])
     late = (piece.loops | piece.returns) & (runs.length > LONGEST_RUN)
-    running = _Products(
+    running = RunProducts(
         means + only(missed, shares * (with_newest - means)),
         beyond + only(late, runs.carried * _amount(piece.summary)),
     )
     ends = piece.stays | piece.returns
     settled = choose(ends, running, runs.settled)
     carried = jnp.where(piece.exits, ratio, runs.carried * jnp.where(piece.loops, ratio, 1))
-    return _Runs(running, settled, misses, only(~piece.exits, runs.length + missed), carried), None
+    return LoopRuns(
+        running, settled, misses, only(~piece.exits, runs.length + missed), carried
+    ), None
 
 
 def _run_chances(misses: PerLane, stops: PerLane) -> Float[Array, "length lane"]:

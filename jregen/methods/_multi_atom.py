@@ -35,7 +35,7 @@ class AtomTransitions(NamedTuple):
         return found if namespace(self) is jnp else jax.device_get(found)
 
 
-class _Totals(NamedTuple):
+class AtomTotals(NamedTuple):
     quadratic: Quadratic
     opener: Float[Array, "atom lane"]  # the chance that each atom opened the running cycle
     links: AtomTransitions
@@ -66,13 +66,15 @@ class MultiAtom(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=self.atoms // 2, highest_atom=self.atoms - 1, atoms=self.atoms)
 
-    def start(self, block: Block) -> tuple[FirstAtom, _Totals]:
+    def start(self, block: Block) -> tuple[FirstAtom, AtomTotals]:
         by_atom = block.zero_sum(self.atoms)
         links = AtomTransitions(by_atom.d.repeat(self.atoms, axis=1), by_atom, by_atom)
-        totals = _Totals(Quadratic.empty(block, self.covariance), by_atom.d[:, 0], links)
+        totals = AtomTotals(Quadratic.empty(block, self.covariance), by_atom.d[:, 0], links)
         return block.zeros().astype(jnp.int32), totals
 
-    def update(self, memory: FirstAtom, totals: _Totals, block: Block) -> tuple[FirstAtom, _Totals]:
+    def update(
+        self, memory: FirstAtom, totals: AtomTotals, block: Block
+    ) -> tuple[FirstAtom, AtomTotals]:
         weights = jnp.where(block.first, 1, block.weights)
         atoms = jnp.zeros(weights.shape, jnp.int32) if block.atoms is None else block.atoms
         arrivals = weights * (atoms == jnp.arange(self.atoms)[:, None])
@@ -91,10 +93,10 @@ class MultiAtom(AbstractMethod):
             Sum(opened[:, :-1], opened[:, -1:]),
             Sum(closed[:, self.atoms : -1], closed[:, -1:]),
         )
-        added = _Totals(totals.quadratic.added_by(block, weights), change[: self.atoms], links)
+        added = AtomTotals(totals.quadratic.added_by(block, weights), change[: self.atoms], links)
         return memory + jnp.where(block.first, atoms, 0).sum(0, dtype=jnp.int32), added
 
-    def finish(self, memory: FirstAtom, totals: _Totals, path: SufficientStatistics) -> Any:
+    def finish(self, memory: FirstAtom, totals: AtomTotals, path: SufficientStatistics) -> Any:
         quadratic, opener, links = totals
         first = (np.arange(self.atoms)[:, None] == memory).astype(opener.dtype)
         ring = AtomTransitions(

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Int
 from jregen._checks import require
 from jregen._xla import namespace
 from jregen.methods._method import Block
-from jregen.methods._pieces import AbstractTwoAtoms, Memory, Pieces, Totals, only
+from jregen.methods._pieces import AbstractTwoAtoms, CycleMemory, CycleTotals, EndedPassages, only
 from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
 from jregen.methods._sums import Form, PerLane, Sum, mean_offset, pair, share, transform
 from jregen.results._per_cycle import CycleMean, cycle_mean
@@ -28,7 +28,7 @@ class Squares(NamedTuple):
     first_exit: Sum
 
 
-def square_sums(pieces: Pieces, full: bool) -> Squares:
+def square_sums(pieces: EndedPassages, full: bool) -> Squares:
     """What each row's piece adds, if pieces are summarised by their sum of z."""
     z: Sum = pieces.summary
     square = pair(z, z, full)
@@ -40,7 +40,7 @@ def square_sums(pieces: Pieces, full: bool) -> Squares:
     )
 
 
-def permuted_squares(memory: Memory, totals: Totals) -> Form:
+def permuted_squares(memory: CycleMemory, totals: CycleTotals) -> Form:
     """Theorem 2 of Calvin and Nakayama (1998), times the number of cycles."""
     sums: Squares = totals.pieces.own
     xp = namespace(sums)
@@ -94,14 +94,14 @@ class Permuted(AbstractSquares):
         AbstractTwoAtoms.__init__(self, v, w)
         self.covariance = covariance
 
-    def _piece_sums(self, pieces: Pieces, block: Block) -> Squares:
+    def _piece_sums(self, pieces: EndedPassages, block: Block) -> Squares:
         return square_sums(pieces, self.covariance)
 
     def _draw_sums(self, block: Block) -> Form:
         x, d = block.z.x, block.z.d
         return Form(x * share(x, d), x, d, power=1)
 
-    def finish(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> Any:
+    def finish(self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics) -> Any:
         xp, form = namespace(totals), permuted_squares(memory, totals)
         (draws, moments), flags = totals.draws, self._flags(memory, totals, path)
         changes = path.minima.change_rate * draws
@@ -153,7 +153,7 @@ class SecondMoment(AbstractSquares):
         AbstractTwoAtoms.__init__(self, v, w)
         self.conversion = conversion
 
-    def _piece_sums(self, pieces: Pieces, block: Block) -> Squares:
+    def _piece_sums(self, pieces: EndedPassages, block: Block) -> Squares:
         return square_sums(pieces, False)
 
     def _draw_sums(self, block: Block) -> Form | None:
@@ -165,7 +165,9 @@ class SecondMoment(AbstractSquares):
         )
         return pair(block.z, block.z, False)
 
-    def finish(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> CycleMean:
+    def finish(
+        self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
+    ) -> CycleMean:
         form = permuted_squares(memory, totals)
         if self.conversion:
             form += totals.draws.own

@@ -37,7 +37,7 @@ class Cuts(NamedTuple):
     last: Int[Array, "1 lane"]  # the row of the block's last v-time, or −1
 
 
-class Piece(NamedTuple):
+class Passage(NamedTuple):
     """A summary of some draws, and which atom opened them; all zero if there is no such piece."""
 
     summary: Any
@@ -48,11 +48,11 @@ class Piece(NamedTuple):
 class Trail(NamedTuple):
     """What the cutting remembers."""
 
-    running: Piece
-    last_return: Piece
+    running: Passage
+    last_return: Passage
 
 
-class Pieces(NamedTuple):
+class EndedPassages(NamedTuple):
     """For each row of a block, the piece that ends just before it. No mark is set if none does."""
 
     summary: Any
@@ -77,10 +77,10 @@ def find_cuts(block: Block, v: int, w: Int[Array, ""], trail: Trail) -> Cuts:
     return Cuts(at_v, at_w, begun, jnp.where(at_v, place, -1).max(0))
 
 
-def cut(extend: Extend, trail: Trail, draws: PyTree, cuts: Cuts) -> tuple[Trail, Pieces]:
+def cut(extend: Extend, trail: Trail, draws: PyTree, cuts: Cuts) -> tuple[Trail, EndedPassages]:
     """Summarise the pieces, by `extend(summary, draw)` from a summary of zeros."""
     marks = (cuts.v.astype(trail.running.from_v.dtype), cuts.w.astype(trail.running.from_v.dtype))
-    rows = Piece(draws, *marks)
+    rows = Passage(draws, *marks)
 
     def step(stacked: Array, stacked_row: Array) -> tuple[Array, Array]:
         (running, last_return), row = _unstack(stacked, trail), _unstack(stacked_row, rows)
@@ -88,14 +88,14 @@ def cut(extend: Extend, trail: Trail, draws: PyTree, cuts: Cuts) -> tuple[Trail,
         last_return = choose(returns, running, last_return)
         kept = only(row.from_v + row.from_w == 0, running)
         summary = extend(kept.summary, row.summary)
-        running = Piece(summary, kept.from_v + row.from_v, kept.from_w + row.from_w)
+        running = Passage(summary, kept.from_v + row.from_v, kept.from_w + row.from_w)
         return _stack(Trail(running, last_return)), stacked
 
     end, history = loops().scan(step, _stack(trail), _stack(rows))
     ended, previous = _unstack(history, trail)
     from_v, from_w = ended.from_v > 0, ended.from_w > 0
     exits = from_v & cuts.w
-    return _unstack(end, trail), Pieces(
+    return _unstack(end, trail), EndedPassages(
         ended.summary,
         previous.summary,
         stays=from_v & cuts.v,
@@ -143,7 +143,7 @@ def _unstack(stacked: Float[Array, "*time row lane"], like: Any) -> Any:
     return jax.tree.unflatten(structure, jnp.split(stacked, ends[:-1], axis=-2))
 
 
-class PieceTotals(NamedTuple):
+class PassageTotals(NamedTuple):
     """The part of the totals that grows when a piece ends."""
 
     cycles: PerLane
@@ -158,18 +158,18 @@ class DrawTotals(NamedTuple):
     own: Any
 
 
-class Totals(NamedTuple):
+class CycleTotals(NamedTuple):
     """Sums over complete v-cycles."""
 
-    pieces: PieceTotals
+    pieces: PassageTotals
     draws: DrawTotals
 
 
-class Memory(NamedTuple):
+class CycleMemory(NamedTuple):
     """Everything else that a permuted estimator keeps."""
 
     trail: Trail
-    pending: Totals  # of the unfinished cycle
+    pending: CycleTotals  # of the unfinished cycle
     draws: UInt32[Array, "1 lane"]  # in complete cycles, exactly
     flags: Int[Array, "1 lane"]
     own: Any
@@ -199,7 +199,7 @@ class AbstractTwoAtoms(AbstractMethod):
         """The summary of a piece with one more draw."""
 
     @abc.abstractmethod
-    def _piece_sums(self, pieces: Pieces, block: Block) -> PyTree:
+    def _piece_sums(self, pieces: EndedPassages, block: Block) -> PyTree:
         """What each row's piece adds to the totals."""
 
     def _draw_sums(self, block: Block) -> PyTree:
@@ -210,7 +210,7 @@ class AbstractTwoAtoms(AbstractMethod):
         """Any further memory."""
         return None
 
-    def _update_own(self, own: Any, pieces: Pieces, block: Block) -> PyTree:
+    def _update_own(self, own: Any, pieces: EndedPassages, block: Block) -> PyTree:
         return own
 
     def _bad_marks(self, block: Block) -> Bool[ArrayLike, "..."]:
@@ -226,40 +226,46 @@ class AbstractTwoAtoms(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(self.v, highest_atom=self.v)
 
-    def start(self, block: Block) -> tuple[Memory, Totals]:
+    def start(self, block: Block) -> tuple[CycleMemory, CycleTotals]:
         require(
             block.atoms is not None or not self._needs_atoms,
             f"{type(self).__name__} tells v from w by each draw's atom, but there are none. Pass "
             "atoms= with a stored path, or use a model whose moves report an atom.",
         )
         block, zero = block._replace(z=block.zero_sum(len(block.values))), block.zeros()
-        nothing = Piece(_zero_row(jax.eval_shape(self._draws, block), zero), zero, zero)
+        nothing = Passage(_zero_row(jax.eval_shape(self._draws, block), zero), zero, zero)
         trail = Trail(nothing, nothing)
 
-        def rows(block: Block) -> Totals:
-            pieces = Pieces(self._draws(block), self._draws(block), *[block.weights > 0] * 5)
+        def rows(block: Block) -> CycleTotals:
+            pieces = EndedPassages(self._draws(block), self._draws(block), *[block.weights > 0] * 5)
             return self._rows(pieces, block, block.weights > 0)
 
         totals = _zero_row(jax.eval_shape(rows, block), zero)
         counters = zero.astype(jnp.uint32), zero.astype(jnp.int32)
-        return Memory(trail, totals, *counters, self._start_own(block)), totals
+        return CycleMemory(trail, totals, *counters, self._start_own(block)), totals
 
-    def update(self, memory: Memory, totals: Totals, block: Block) -> tuple[Memory, Totals]:
+    def update(
+        self, memory: CycleMemory, totals: CycleTotals, block: Block
+    ) -> tuple[CycleMemory, CycleTotals]:
         cuts = find_cuts(block, self.v, self.w, memory.trail)
         trail, pieces = cut(self._extend, memory.trail, self._draws(block), cuts)
         rows = self._rows(pieces, block, cuts.begun & block.live)
         by_piece = settle(memory.pending.pieces, rows.pieces, cuts, closing=True)
         by_draw = settle(memory.pending.draws, rows.draws, cuts, closing=False)
-        pending, added = Totals(by_piece[0], by_draw[0]), Totals(by_piece[1], by_draw[1])
+        pending, added = CycleTotals(by_piece[0], by_draw[0]), CycleTotals(by_piece[1], by_draw[1])
         draws = memory.draws + added.draws.number.astype(jnp.uint32)
         own = self._update_own(memory.own, pieces, block)
-        return Memory(trail, pending, draws, gravest(memory.flags, self._faults(block)), own), added
+        return CycleMemory(
+            trail, pending, draws, gravest(memory.flags, self._faults(block)), own
+        ), added
 
-    def _rows(self, pieces: Pieces, block: Block, inside: Bool[Array, "time 1 lane"]) -> Totals:
+    def _rows(
+        self, pieces: EndedPassages, block: Block, inside: Bool[Array, "time 1 lane"]
+    ) -> CycleTotals:
         dtype = block.values.dtype
         cycles, crossings = (x.astype(dtype) for x in (pieces.stays | pieces.returns, pieces.exits))
-        return Totals(
-            PieceTotals(cycles, crossings, self._piece_sums(pieces, block)),
+        return CycleTotals(
+            PassageTotals(cycles, crossings, self._piece_sums(pieces, block)),
             DrawTotals(inside.astype(dtype), only(inside, self._draw_sums(block))),
         )
 
@@ -273,7 +279,7 @@ class AbstractTwoAtoms(AbstractMethod):
         fractional = used & (block.weights > 0) & (block.weights < 1)
         return gravest(flags, flag(Status.MISSING_KEY, fractional.any(0)))
 
-    def _flags(self, memory: Memory, totals: Totals, path: SufficientStatistics) -> Flags:
+    def _flags(self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics) -> Flags:
         """All that is known to be wrong with the finished chains."""
         no_cycle = flag(Status.NO_CYCLE, totals.pieces.cycles == 0)
         return gravest(path.flags, memory.flags, no_cycle, flag(Status.BAD_PARAMETERS, self.w < 0))

@@ -82,14 +82,14 @@ def _counted(w: Weight, first: Bool[Array, "1 #lane"]) -> Weight:
     return jnp.where(first, 0, w)
 
 
-class Recent(NamedTuple):
+class LagWindow(NamedTuple):
     """The last lag − 1 draws, which a regeneration does not cut off from what follows."""
 
     z: Sum
     weights: Float[Array, "recent 1 lane"]
     crowded: Bool[Array, "1 lane"]  # whether two weights have come too close
 
-    def slide(self, block: Block, weights: Weights) -> tuple["Recent", Sum]:
+    def slide(self, block: Block, weights: Weights) -> tuple["LagWindow", Sum]:
         """The draws to remember after the block, and for each row the sum of those before it."""
         window = (len(self.weights), 1, 1)
         joined, last = block.after((self.z, self.weights), (block.z, weights))
@@ -97,7 +97,9 @@ class Recent(NamedTuple):
             lambda rows: lax.reduce_window(rows[:-1], 0.0, lax.add, window, (1, 1, 1), "VALID"),
             joined,
         )
-        return Recent(last[0], last[1], self.crowded | ((weights > 0) & (earlier > 0)).any(0)), kept
+        return LagWindow(
+            last[0], last[1], self.crowded | ((weights > 0) & (earlier > 0)).any(0)
+        ), kept
 
 
 class AbstractSingleAtom(AbstractMethod):
@@ -122,9 +124,9 @@ class AbstractSingleAtom(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(self.atom, self.atom, lag=self.lag, coins=self._flips_coins)
 
-    def start(self, block: Block) -> tuple[Recent | None, Quadratic]:
+    def start(self, block: Block) -> tuple[LagWindow | None, Quadratic]:
         recent = block.zero_sum(self.lag - 1)
-        memory = Recent(recent, recent.d, block.zeros() > 0) if self.lag > 1 else None
+        memory = LagWindow(recent, recent.d, block.zeros() > 0) if self.lag > 1 else None
         return memory, Quadratic.empty(block, self.covariance)
 
     def update(self, memory: Any, totals: Quadratic, block: Block) -> tuple[Any, Quadratic]:

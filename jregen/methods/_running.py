@@ -31,7 +31,7 @@ CHANGES_SEEN = 0.25
 _SHIFT_ERRORS = 2  # how far the shift may lag behind the mean, in errors of independent draws
 
 
-class Totals(NamedTuple):
+class RunningTotals(NamedTuple):
     """The part of the running state that only grows."""
 
     moments: Form  # Σ z z / d
@@ -45,8 +45,8 @@ class RunningStatistics(NamedTuple):
 
     centring: Centring
     memories: tuple[PyTree, ...]
-    totals: Totals
-    rounding: Totals | None  # what float32 has lost from the totals
+    totals: RunningTotals
+    rounding: RunningTotals | None  # what float32 has lost from the totals
     wrapped_draws: UInt32[Array, "1 lane"]  # exact, but modulo 2^32
     flags: Flags
     half_first: Columns  # half the value of the first draw
@@ -85,7 +85,9 @@ class RunningStatistics(NamedTuple):
         memories, totals, rounding = recentre(state, old, new, timed=longest is not None)
         return self._replace(centring=new, memories=memories, totals=totals, rounding=rounding)
 
-    def plus(self, memories: tuple, added: Totals, count: Any, flags: Flags) -> "RunningStatistics":
+    def plus(
+        self, memories: tuple, added: RunningTotals, count: Any, flags: Flags
+    ) -> "RunningStatistics":
         """The state after `count` more draws."""
         totals, rounding = add_compensated(self.totals, added, self.rounding)
         return self._replace(
@@ -103,7 +105,7 @@ def start(methods: Methods, draws: Draws, *, end_apart: bool = False) -> Running
     block = Block(*draws, coins=None, live=live, first=live, length=live.sum())
     x, zero = block.zero_sum().x, block.zeros()
     memories, own = zip(*(method.start(block) for method in methods), strict=True)
-    totals = Totals(Form(x, x, zero, power=1), zero, x, own)
+    totals = RunningTotals(Form(x, x, zero, power=1), zero, x, own)
     by_block = block.zero_sum(BLOCKS)
     own_times = draws.durations is not None or end_apart
     return RunningStatistics(
@@ -157,7 +159,9 @@ def add_segment(
     return running.plus(memories, added._replace(methods=own), added.draws.astype(np.uint32), flags)
 
 
-def _added_up(block: Block, centring: Centring, bounded: list["Limit"]) -> tuple[Totals, Flags]:
+def _added_up(
+    block: Block, centring: Centring, bounded: list["Limit"]
+) -> tuple[RunningTotals, Flags]:
     """What a segment adds to the totals that all methods share, and its faults, in one loop."""
     values, counted = block.values, block.live.astype(block.values.dtype)
 
@@ -174,7 +178,7 @@ def _added_up(block: Block, centring: Centring, bounded: list["Limit"]) -> tuple
     seen = range(int(CHANGES_SEEN * len(values)))
     changes: Any = sum(jnp.where(values[t] != values[t + 1], counted[t + 1], 0) for t in seen)
     moments = Form(xx, xd, block.z.d.sum(0), power=1)
-    return Totals(moments, counted.sum(0), changes, ()), gravest(0, *faults)
+    return RunningTotals(moments, counted.sum(0), changes, ()), gravest(0, *faults)
 
 
 class Limit(NamedTuple):

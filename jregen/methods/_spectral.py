@@ -104,7 +104,7 @@ class Autocovariances(NamedTuple):
         return form * scale * scale[:, None]
 
 
-class _Recent(NamedTuple):
+class LastDraws(NamedTuple):
     last: Sum  # the six draws that lag products pair with later ones
 
 
@@ -135,12 +135,12 @@ class Spectral(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def start(self, block: Block) -> tuple[_Recent, Totals]:
+    def start(self, block: Block) -> tuple[LastDraws, Totals]:
         lags, slow = block.zero_sum(LAGS + 1), block.zero_sum(len(MEMORIES))
         totals = pair(lags, lags, self.covariance), Stretch.empty(slow, self.covariance)
-        return _Recent(block.zero_sum(LAGS)), totals
+        return LastDraws(block.zero_sum(LAGS)), totals
 
-    def update(self, memory: _Recent, totals: Totals, block: Block) -> tuple[_Recent, Totals]:
+    def update(self, memory: LastDraws, totals: Totals, block: Block) -> tuple[LastDraws, Totals]:
         (_, slow), (joined, last) = totals, block.after(memory.last, block.z)
 
         def products(row: Array, draw: Sum) -> Form:
@@ -149,23 +149,23 @@ class Spectral(AbstractMethod):
 
         lags = loops().sum_rows(products, block.rows().ravel(), block.z).map(lambda x: x[::-1])
         scanned = loops().scan_rows(forward, Prefix.after(slow), block.z, _slow_weights(block))
-        return _Recent(last), (lags, scanned.added_to(slow))
+        return LastDraws(last), (lags, scanned.added_to(slow))
 
     def _scan(self, paths: StoredPaths) -> Any:
         return paths.scan_pieces(self) if self.covariance or paths.is_timed else None
 
-    def _merge(self, memory: _Recent, totals: Totals, paths: StoredPaths, scanned: Any) -> tuple:
+    def _merge(self, memory: LastDraws, totals: Totals, paths: StoredPaths, scanned: Any) -> tuple:
         _, slow = totals
         lags, last = lag_products(memory.last, paths.z, self.covariance, timed=paths.is_timed)
         pieces = slow_piece(paths.z.x) if scanned is None else paths.by_piece(scanned)
-        return _Recent(last), (lags, merge(slow, pieces))
+        return LastDraws(last), (lags, merge(slow, pieces))
 
     def _reverse_scan(self, block: Block) -> Piece:
         start = Suffix.empty(block.zero_sum(len(MEMORIES)), self.covariance)
         rows = block.z, _slow_weights(block)
         return loops().scan_rows(reverse, start, *rows, reverse=True).piece()
 
-    def finish(self, memory: _Recent, totals: Totals, path: SufficientStatistics) -> Any:
+    def finish(self, memory: LastDraws, totals: Totals, path: SufficientStatistics) -> Any:
         lags, slow = totals
         return path.with_sums(spectral=Autocovariances(lags, slow.form))
 

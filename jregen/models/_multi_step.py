@@ -17,7 +17,7 @@ from jregen.random import Noise
 Number = Float[ArrayLike, ""]
 
 
-class _State(NamedTuple):
+class MultiStepState(NamedTuple):
     inner: PyTree
     anchor: PyTree  # the position that the coming coin looks back to
     countdown: Int[Array, ""]  # steps until that coin; 0 while waiting for a visit
@@ -80,7 +80,7 @@ class MultiStep(AbstractWrapper):
         self._weight, self._visits = weight, visits
         self._restart, self._restart_duration = restart, restart_duration
 
-    def init(self, key: PRNGKeyArray, /) -> _State:
+    def init(self, key: PRNGKeyArray, /) -> MultiStepState:
         return self._anchored(self.chain.init(key))
 
     def noise(self, draw: Noise, /) -> tuple[PyTree, _Restart | None]:
@@ -92,16 +92,18 @@ class MultiStep(AbstractWrapper):
             duration = self._restart_duration(self.chain.position(state), draw.key())
         return inner, _Restart(draw.uniform(), state, duration)
 
-    def _wrapped_step(self, state: _State, noise: tuple[PyTree, _Restart | None], /) -> Step:
+    def _wrapped_step(
+        self, state: MultiStepState, noise: tuple[PyTree, _Restart | None], /
+    ) -> Step:
         inner, move, signals = self.chain._signalling_step(state.inner, noise[0])
         weight = _one("weight", self._weight(state.anchor, self.chain.position(inner)))
         move = Move(jnp.where(state.countdown == 1, weight, 0.0), 0, move.duration)
         if noise[1] is not None:
             inner, move = _restarted(inner, move, noise[1])
-        waiting = _State(inner, state.anchor, state.countdown - 1)
+        waiting = MultiStepState(inner, state.anchor, state.countdown - 1)
         return choose(state.countdown > 1, waiting, self._anchored(inner)), move, signals
 
-    def position(self, state: _State, /) -> PyTree:
+    def position(self, state: MultiStepState, /) -> PyTree:
         return self.chain.position(state.inner)
 
     def observe(self, position: Any, /) -> PyTree:
@@ -114,11 +116,11 @@ class MultiStep(AbstractWrapper):
     def valid(self) -> Bool[ArrayLike, ""]:
         return self.chain.valid()
 
-    def _anchored(self, inner: PyTree) -> _State:
+    def _anchored(self, inner: PyTree) -> MultiStepState:
         """Start the count to a coin here, if the schedule allows it."""
         position = self.chain.position(inner)
         inside = True if self._visits is None else _one("visits", self._visits(position))
-        return _State(inner, position, jnp.where(inside, jnp.int32(self.lag), 0))
+        return MultiStepState(inner, position, jnp.where(inside, jnp.int32(self.lag), 0))
 
 
 def _restarted(inner: PyTree, move: Move, fresh: _Restart) -> tuple[PyTree, Move]:

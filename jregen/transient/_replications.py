@@ -31,7 +31,7 @@ class _Visit(NamedTuple):
     sound: Bool[ArrayLike, ""] = True  # whether the weights of the move were chances
 
 
-class _State(NamedTuple):
+class _ReplicationState(NamedTuple):
     carry: PyTree
     time: Time
     terms: Float[Array, "2 *column"]
@@ -52,17 +52,21 @@ class AbstractReplication(AbstractChain):
     def _visit(self, carry: Any, time: Time, noise: Any) -> _Visit:
         """The terms at this time, and the carry at the next."""
 
-    def init(self, key: PRNGKeyArray, /) -> _State:
+    def init(self, key: PRNGKeyArray, /) -> _ReplicationState:
         terms = jnp.zeros((2, *self.source.shape()))
-        return _State(self._begin(key), jnp.int32(0), terms, jnp.asarray(False))
+        return _ReplicationState(self._begin(key), jnp.int32(0), terms, jnp.asarray(False))
 
-    def step(self, state: _State, noise: Any, /) -> tuple[_State, Float[Array, ""]]:
+    def step(
+        self, state: _ReplicationState, noise: Any, /
+    ) -> tuple[_ReplicationState, Float[Array, ""]]:
         visit = self._visit(state.carry, state.time, noise)
         weight = jnp.where(state.over, 1.0, jnp.where(visit.sound, state.time == 0, jnp.nan))
         terms = jnp.stack([visit.term, visit.control])
-        return _State(visit.carry, state.time + 1, terms, state.over | visit.last), weight
+        return _ReplicationState(
+            visit.carry, state.time + 1, terms, state.over | visit.last
+        ), weight
 
-    def position(self, state: _State, /) -> Float[Array, "2 *column"]:
+    def position(self, state: _ReplicationState, /) -> Float[Array, "2 *column"]:
         return state.terms
 
     def valid(self) -> Bool[ArrayLike, ""]:

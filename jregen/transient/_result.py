@@ -12,7 +12,7 @@ from jregen._xla import compiled, under_transformation
 from jregen.results import _checks as checks
 from jregen.results._intervals import critical_value
 from jregen.results._status import AbstractResult, Status, flag, flags_fault, gravest, status_of
-from jregen.transient._total import Totals
+from jregen.transient._total import ReplicationSums
 
 Numbers = Float[Array, "*column"]
 
@@ -64,7 +64,7 @@ class _Sample(NamedTuple):
 
 
 @compiled
-def summarise(totals: Totals, offset: Float[ArrayLike, "*column"]) -> HorizonEstimate:
+def summarise(totals: ReplicationSums, offset: Float[ArrayLike, "*column"]) -> HorizonEstimate:
     """Average the replications, add the part that is known exactly, and judge the result."""
     count = len(totals.sums)
     sums = totals.sums.reshape(count, 2, *jnp.shape(offset))

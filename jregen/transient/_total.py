@@ -8,7 +8,7 @@ from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import AbstractResult
 
 
-class Totals(AbstractResult):
+class ReplicationSums(AbstractResult):
     """One row per replication. Its status is always OK: the flags are judged together, later."""
 
     sums: Float[Array, "*replication column"]
@@ -29,6 +29,6 @@ class Total(AbstractMethod):
     def update(self, memory: None, totals: Array, block: Block) -> tuple[None, Array]:
         return None, jnp.where(block.live, block.values, 0).sum(0)
 
-    def finish(self, memory: None, totals: Array, path: SufficientStatistics) -> Totals:
+    def finish(self, memory: None, totals: Array, path: SufficientStatistics) -> ReplicationSums:
         flags = path.flags.max(0)
-        return Totals(totals.T, path.sums.draws[0], flags, 0 * flags)
+        return ReplicationSums(totals.T, path.sums.draws[0], flags, 0 * flags)

@@ -16,6 +16,7 @@ LAYERS = [
     {"methods"},
     {"weights", "finite"},
     {"models", "mcmc"},
+    {"checkpoint"},
     {"drivers"},
     {"diagnostics", "permutation", "plots", "transient"},
     {"studies"},

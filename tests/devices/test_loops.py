@@ -17,7 +17,7 @@ from released.test_checkpoints import DATA
 
 import jregen
 from jregen import Status, _loops, methods, models
-from jregen.drivers._digests import _equations
+from jregen.checkpoint._digests import _equations
 
 pytestmark = [short_paths, pytest.mark.usefixtures("unoptimised")]
 

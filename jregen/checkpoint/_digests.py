@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from jregen._checks import is_key, is_traced
 
@@ -139,3 +140,15 @@ def _is_installed(thing: Any) -> bool:
 
 def _is_in_a_library(file: str) -> bool:
     return file.startswith(tuple(sysconfig.get_path(x) for x in ("stdlib", "purelib", "platlib")))
+
+
+def fingerprint(tree: PyTree) -> Float[np.ndarray, " n"]:
+    """Weighted sums of the numbers in a pytree, which unlike a digest survive an upgrade."""
+    sums = []
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, int | float) or (hasattr(leaf, "dtype") and not is_key(leaf)):
+            numbers = np.asarray(leaf, np.float64).ravel()
+            finite = numbers[np.isfinite(numbers)]
+            ramp = np.linspace(1, 2, finite.size)
+            sums += [finite.size, np.maximum(finite, 0) @ ramp, np.minimum(finite, 0) @ ramp]
+    return np.array(sums)

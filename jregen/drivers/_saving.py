@@ -1,0 +1,129 @@
+"""Taking a run's state from its devices to a checkpoint, and back."""
+
+import dataclasses
+import os
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jregen._checks import is_key, require
+from jregen._xla import compiled, split_static
+from jregen.checkpoint._digests import NO_CALLBACKS, fingerprint, hash_arrays
+from jregen.checkpoint._file import Checkpoint, RunIdentity
+from jregen.checkpoint._migrations import Arrays
+from jregen.checkpoint._names import by_stored_name, holds_flags
+from jregen.drivers._description import callbacks_of
+from jregen.drivers._devices import Layout
+from jregen.drivers._kernel import Job, RunState
+from jregen.drivers._sample import sample
+from jregen.methods._method import AbstractMethod
+from jregen.random import _streams as streams
+from jregen.results._status import flags_of, status_of
+
+_FINGERPRINT_STEPS = 64
+_root_seed = compiled(streams.root_seed)
+
+
+class Saver:
+    """With several processes, all read the checkpoint and process 0 writes it."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        seconds: float,
+        job: Job,
+        layout: Layout,
+        key: PRNGKeyArray,
+        settings: dict[str, Any],
+    ) -> None:
+        require(seconds >= 0, f"checkpoint_seconds cannot be negative, but is {seconds}.")
+        self._checkpoint = Checkpoint(path, _identity(job, layout.chains, key, settings))
+        self._seconds, self._layout = seconds, layout
+        self._saved_at, self._saved_clock = time.monotonic(), 0
+
+    def resume(
+        self, fresh: list[RunState], latest: int, trusted: bool
+    ) -> tuple[list[RunState], int]:
+        """The saved run and its step count, which may not be past `latest`; else `fresh` and 0."""
+        path = self._checkpoint.path
+        found = self._layout.opinions(path.exists())
+        require(len(set(found)) == 1, f"Only some processes can see the checkpoint {path}.")
+        if not found[0]:
+            return fresh, 0
+        arrays, self._saved_clock = self._checkpoint.read(self._arrays(fresh), latest, trusted)
+        return self._restore(fresh, arrays), self._saved_clock
+
+    def save(self, rounds: list[RunState], clock: int, *, force: bool) -> None:
+        """Write the run if it is time to."""
+        layout = self._layout
+        due = layout.opinions(time.monotonic() - self._saved_at >= self._seconds)[0]
+        if clock == self._saved_clock or not (force or due):
+            return
+        arrays = self._arrays(rounds)
+        if not layout.spans_processes or jax.process_index() == 0:
+            self._checkpoint.write(arrays, clock)
+        layout.opinions(0)  # No process may go on to read the file before it is there.
+        self._saved_at, self._saved_clock = time.monotonic(), clock
+
+    def _arrays(self, rounds: list[RunState]) -> Arrays:
+        """The state by name, with chains first, keys as their bits, and flags as `Status` codes."""
+        bits = jax.tree.map(
+            lambda x: jax.random.key_data(x).swapaxes(-1, -2) if is_key(x) else x, rounds
+        )
+        arrays = by_stored_name(self._layout.gather(bits))
+        return {
+            name: np.moveaxis(np.asarray(status_of(x) if holds_flags(name) else x), -1, 0)
+            for name, x in arrays.items()
+        }
+
+    def _restore(self, fresh: list[RunState], arrays: Arrays) -> list[RunState]:
+        arrays = {name: flags_of(x) if holds_flags(name) else x for name, x in arrays.items()}
+
+        def place(name: str, like: Any, indices: np.ndarray) -> Any:
+            lanes = like.shape[-1]  # 1 if they share the array
+            array = self._layout.scatter(np.moveaxis(arrays[name][indices], 1, -1)[..., :lanes])
+            if not is_key(like):
+                return array
+            return jax.random.wrap_key_data(array.swapaxes(-1, -2), impl=jax.random.key_impl(like))
+
+        structure, blank = jax.tree.structure(fresh[0]), by_stored_name(fresh[0])
+        return [
+            jax.tree.unflatten(structure, [place(*one, indices) for one in blank.items()])
+            for indices in self._layout.indices()
+        ]
+
+
+def _identity(job: Job, chains: int, key: PRNGKeyArray, further: dict[str, Any]) -> RunIdentity:
+    stepper = job.stepper
+    settings = {
+        "model": type(stepper.chain).__name__,
+        "methods": [_spelled_out(method) for method in job.methods],
+        "key": np.asarray(_root_seed(key)).tolist(),
+        "chains": chains,
+        "precision": jnp.result_type(float).name,
+        **further,
+    }
+    parameters, _ = split_static(stepper)
+    callbacks: str | None = NO_CALLBACKS
+    if stepper.description.needs_a_thread:
+        callbacks = callbacks_of(stepper.chain, stepper.observe)
+    path = sample(stepper.chain, key=key, steps=_FINGERPRINT_STEPS, observe=stepper.observe)
+    draws = path.values, path.weights, path.atoms, path.durations
+    return RunIdentity(
+        methods=job.methods,
+        settings=settings,
+        digest=hash_arrays(stepper.description.digest, jax.tree.leaves(parameters)),
+        callbacks=callbacks,
+        fingerprint=fingerprint((stepper, job.methods, draws)),
+    )
+
+
+def _spelled_out(method: AbstractMethod) -> str:
+    """The method with every setting."""
+    own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    shown = (f"{name}={np.asarray(x).tolist()}" for name, x in own.items() if name[0] != "_")
+    return f"{type(method).__name__}({', '.join(shown)})"
