@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._checks import (
+from jregen._validation import (
     TRACER_ERRORS,
     require,
     require_function,

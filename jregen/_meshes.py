@@ -24,8 +24,8 @@ from jax.sharding import (
 )
 from jaxtyping import Array, PyTree
 
-from jregen._checks import is_traced
 from jregen._placement import jax_arrays, mesh_of, own_mesh, uncommitted
+from jregen._validation import is_traced
 from jregen._xla import under_transformation
 
 Arguments = ParamSpec("Arguments")

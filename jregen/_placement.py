@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import AbstractMesh, get_abstract_mesh
 from jaxtyping import Array, PyTree
 
-from jregen._checks import is_key, is_traced
+from jregen._validation import is_key, is_traced
 
 Tree = TypeVar("Tree")
 

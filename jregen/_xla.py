@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jregen._checks import is_traced
 from jregen._loops import AbstractLoops, fori_loop, loops, using
+from jregen._validation import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -140,9 +140,9 @@ def _jit(
     return call
 
 
-def optimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def jit_optimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a kernel that touches every draw, for speed unless JAX is told not to optimise."""
-    fast, plain = _jit(precise(function), {}), compiled(function)
+    fast, plain = _jit(precise(function), {}), jit_unoptimised(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -152,24 +152,24 @@ def optimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return call
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def jit_unoptimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile work that is done once per chain, where optimising would cost more than it saves."""
     return _jit(precise(function), _QUICK_TO_COMPILE | _WITHOUT_THE_FLAG)
 
 
-def reproducible(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile for speed, but like `compiled` to the same bits with or without `configure`."""
+def jit_reproducible(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile for speed, but to the same bits with or without `configure`."""
     return _jit(precise(function), _WITHOUT_THE_FLAG)
 
 
-def traced_once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`compiled` for a part of a model's step, whose digest a precision would change."""
+def jit_inside_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jit_unoptimised` for a part of a model's step, whose digest a precision would change."""
     return _jit(function, _QUICK_TO_COMPILE)
 
 
 def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run a function of a few numbers in NumPy, which saves compiling a second kernel."""
-    traced = compiled(function)
+    traced = jit_unoptimised(function)
 
     def on_host(leaf: Any) -> Any:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

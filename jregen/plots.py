@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import ScalarFormatter
 
-from jregen._checks import require, whole_number
+from jregen._validation import require, whole_number
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
 from jregen.drivers._draws import checked, read_path, split_names

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._chain import Move
-from jregen._checks import is_traced, parameter, require
+from jregen._validation import is_traced, parameter, require
 
 __all__ = ["GaussianCells", "GibbsCells"]
 

@@ -24,7 +24,7 @@ from jax.experimental import topologies
 
 import jregen
 from jregen import _loops, models
-from jregen.drivers._stepping import BLOCK
+from jregen.drivers._stepping import SEGMENT
 from jregen.studies._study import write_all
 
 CHAINS = STEPS = 2**14
@@ -49,7 +49,7 @@ H100 = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 9 }",
 }
-HEADER = ["Work", "Launches in a step", f"Waits in {BLOCK} steps", "Other waits in a call"]
+HEADER = ["Work", "Launches in a step", f"Waits in {SEGMENT} steps", "Other waits in a call"]
 
 
 def described_h100(folder: Path) -> Any:
@@ -112,7 +112,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         with _loops.using(_loops.ACCELERATOR), quietly():
             program = Program(jax.jit(work).lower(*arguments).compile().as_text() or "")
         segment, rest = program.segment_and_rest()
-        launches = segment.launches / BLOCK + rest.launches / STEPS
+        launches = segment.launches / SEGMENT + rest.launches / STEPS
         at_least = "at least " * segment.is_lower_bound
         rows.append(
             [name, f"{at_least}{launches:.2f}", f"{at_least}{segment.waits}", f"{rest.waits}"]

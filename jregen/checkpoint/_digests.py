@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jregen._checks import is_key, is_traced
+from jregen._validation import is_key, is_traced
 
 NO_CALLBACKS = ""
 

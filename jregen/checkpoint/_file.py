@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jregen._checks import require
 from jregen._files import replacing
+from jregen._validation import require
 from jregen.checkpoint._digests import NO_CALLBACKS
 from jregen.checkpoint._migrations import Arrays, format_1_methods, has_its_batches, migrated
 from jregen.methods._method import Methods

@@ -12,7 +12,7 @@ from jregen.checkpoint._names import ONLY_IN_FORMAT_2, format_1_names, holds_fla
 from jregen.methods._blocks import BLOCKS
 from jregen.methods._method import AbstractMethod, Methods
 from jregen.methods._regenerative import BatchMeans
-from jregen.methods._sums import share
+from jregen.methods._sums import fraction_of
 
 Arrays = dict[str, np.ndarray]
 
@@ -96,12 +96,12 @@ def _blocks_of_format_2(saved: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     means, times = (np.take_along_axis(old[x][:, 0], slots, 1) for x in ("means", "times"))
 
     time = running("totals.moments.dd")
-    offset = share(running("totals.moments.xd"), time)
+    offset = fraction_of(running("totals.moments.xd"), time)
     latest = running("centring.half_shift") - origin + running("centring.unit") * offset
     means = np.where(is_whole, means, latest).astype(np.float64)
     times = np.where(is_whole, times, time * running("centring.tick")).astype(np.float64)
 
     totals, times = (np.diff(x, axis=1, prepend=0) for x in (means * times, times))
-    means = share(totals, times) + (times > 0) * (origin - running("half_first"))
+    means = fraction_of(totals, times) + (times > 0) * (origin - running("half_first"))
     means = np.where(old["complete"] > BLOCKS, np.nan, means)
     return means.astype(origin.dtype), times.astype(origin.dtype)

@@ -68,7 +68,7 @@ FORMAT_3: dict[str, dict[str, str]] = {
     },
     "Trail": {"running": ".running", "last_return": ".last_return"},
     "Passage": {"summary": ".summary", "from_v": ".from_v", "from_w": ".from_w"},
-    "CycleTotals": {"pieces": ".pieces", "draws": ".draws"},
+    "CycleTotals": {"passages": ".pieces", "draws": ".draws"},
     "PassageTotals": {"cycles": ".cycles", "crossings": ".crossings", "own": ".own"},
     "DrawTotals": {"number": ".number", "own": ".own"},
     "Squares": {

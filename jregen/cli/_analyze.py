@@ -13,11 +13,11 @@ import numpy as np
 
 import jregen
 from jregen.cli._arguments import UsageError, refuse_overwriting
-from jregen.cli._choice import WEIGHTLESS, Choice, choose
+from jregen.cli._choice import WEIGHTLESS, MethodSettings, choose
 from jregen.cli._report import Record, Report
 from jregen.cli._summary import summarize
 from jregen.cli._terminal import with_flags
-from jregen.io._chains import Draws
+from jregen.io._chains import ChainColumns
 from jregen.io._draws import Chains, Reading, gathered, read_files
 from jregen.io._limits import require_memory
 
@@ -78,7 +78,7 @@ def _inherit(options: argparse.Namespace, runs: list[dict[str, Any]]) -> None:
         vars(options).update({name: run["method"].get(name) for name in _METHOD_FLAGS})
 
 
-def _choose(options: argparse.Namespace, chains: list[Draws]) -> Choice:
+def _choose(options: argparse.Namespace, chains: list[ChainColumns]) -> MethodSettings:
     atoms = chains[0].labels or ["0"]
     totals = np.zeros(len(atoms))
     for chain in chains:
@@ -102,7 +102,7 @@ def _choose(options: argparse.Namespace, chains: list[Draws]) -> Choice:
     return choice
 
 
-def _estimate_shares(chains: list[Draws], options: argparse.Namespace) -> Any:
+def _estimate_shares(chains: list[ChainColumns], options: argparse.Namespace) -> Any:
     from jregen.drivers._shares import summarize_shares
 
     sequences = [chain.arrays["states"] for chain in chains]
@@ -110,7 +110,7 @@ def _estimate_shares(chains: list[Draws], options: argparse.Namespace) -> Any:
     return summarize_shares(sequences, len(chains[0].labels), warm_up, options.max_rhat)
 
 
-def _estimate(chains: Chains, choice: Choice, options: argparse.Namespace) -> Any:
+def _estimate(chains: Chains, choice: MethodSettings, options: argparse.Namespace) -> Any:
     import jax
 
     if choice.method in ("spectral", "batch-means"):
@@ -124,7 +124,7 @@ def _estimate(chains: Chains, choice: Choice, options: argparse.Namespace) -> An
         raise ValueError(with_flags(str(error), stored=True)) from None
 
 
-def _frozen(chains: list[Draws], report: Report) -> list[str]:
+def _frozen(chains: list[ChainColumns], report: Report) -> list[str]:
     """Which chains are the frozen ones, since the pooled status does not say."""
     columns = [i for i, record in enumerate(report.records) if record["status"] == "frozen_chain"]
     if not columns:
@@ -138,7 +138,7 @@ def _frozen(chains: list[Draws], report: Report) -> list[str]:
     return [f"Frozen: {', '.join(frozen[:8])}{' and more' * (len(frozen) > 8)}."] if frozen else []
 
 
-def _draw(chains: list[Draws], records: list[Record], level: float, path: Path) -> None:
+def _draw(chains: list[ChainColumns], records: list[Record], level: float, path: Path) -> None:
     from jregen.cli._pictures import draw_running_means
 
     draw_running_means(gathered(Reading(chains[:8], [], [])), len(chains), records, level, path)

@@ -21,7 +21,7 @@ APPLIES_TO = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Choice:
+class MethodSettings:
     """A method by name, with every setting that it uses. `atoms` are the atoms' labels."""
 
     method: str
@@ -65,7 +65,7 @@ class Choice:
 
 def choose(
     options: argparse.Namespace, atoms: list[str], busiest: list[str], lag: int, length: int | None
-) -> Choice:
+) -> MethodSettings:
     """The method that the flags ask for, or the best that suits these atoms and this lag.
 
     Args:
@@ -86,9 +86,9 @@ def choose(
     if method == "batch-means":
         if not (size := options.batch_size or (length and min(math.isqrt(length), 2**30))):
             raise UsageError("--method batch-means needs --batch-size when the length is open.")
-        return Choice(method, atoms, lag, batch_size=size)
+        return MethodSettings(method, atoms, lag, batch_size=size)
     if method in ("multi-atom", "auto", "spectral"):
-        return Choice(method, atoms, lag)
+        return MethodSettings(method, atoms, lag)
     second = _atom(options.second_atom, atoms, "--second-atom")
     others = [label for label in busiest if label != second]
     if method == "permuted" and len(atoms) < 2:
@@ -96,7 +96,7 @@ def choose(
     atom = _atom(options.atom, atoms, "--atom") or others[0]
     if method == "permuted":
         second = second or next(label for label in busiest if label != atom)
-    return Choice(method, atoms, lag, atom, second, options.p)
+    return MethodSettings(method, atoms, lag, atom, second, options.p)
 
 
 def _implied(options: argparse.Namespace, several_atoms: bool) -> str:

@@ -12,7 +12,7 @@ import jax
 import jregen
 from jregen.cli._arguments import UsageError, refuse_overwriting
 from jregen.cli._catalog import entry
-from jregen.cli._choice import Choice, choose
+from jregen.cli._choice import MethodSettings, choose
 from jregen.cli._comparison import FEWEST_CHAINS, add_comparison
 from jregen.cli._report import Report
 from jregen.cli._summary import summarize
@@ -134,17 +134,17 @@ def busiest_atoms(traits: Any) -> list[str]:
     return [str(atom) for atom in sorted(range(count), key=lambda atom: abs(atom - count // 2))]
 
 
-def choose_methods(options: argparse.Namespace, traits: Any) -> list[Choice]:
+def choose_methods(options: argparse.Namespace, traits: Any) -> list[MethodSettings]:
     """The method, and for `--compare` the one to set beside it."""
     count, central = traits.atoms or 1, busiest_atoms(traits)
     choice = choose(options, list(map(str, range(count))), central, traits.lag, options.steps)
     if not options.compare:
         return [choice]
     method = "derandomized" if choice.method == "standard" else "standard"
-    return [choice, Choice(method, choice.atoms, traits.lag, choice.atom or central[0])]
+    return [choice, MethodSettings(method, choice.atoms, traits.lag, choice.atom or central[0])]
 
 
-def _require_room(options: argparse.Namespace, choices: list[Choice], columns: int) -> None:
+def _require_room(options: argparse.Namespace, choices: list[MethodSettings], columns: int) -> None:
     atoms = len(choices[0].atoms) if choices[0].method == "multi-atom" else 1
     each = 8 * (60 * (columns + 2) * len(choices) + 6 * atoms * (atoms + 2 * columns))
     size = each * options.chains / (options.processes or 1)
@@ -194,7 +194,7 @@ def describe(options: argparse.Namespace) -> str:
     return f"{options.model} ({', '.join(shown)})" if shown else options.model
 
 
-def _save(options: argparse.Namespace, model: Any, choice: Choice, steps: int) -> None:
+def _save(options: argparse.Namespace, model: Any, choice: MethodSettings, steps: int) -> None:
     """Simulate each chain again to store it: the run itself kept only sums."""
     names, observe = observable(options, model)
     saved.require_room(options.save, options.chains * steps, len(names))

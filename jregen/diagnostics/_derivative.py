@@ -22,14 +22,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move, Traits, takes
-from jregen._checks import (
+from jregen._meshes import in_callers_mesh
+from jregen._validation import (
     TRACER_ERRORS,
     parameter,
     require,
     require_function,
     require_function_or_none,
 )
-from jregen._meshes import in_callers_mesh
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
@@ -261,7 +261,7 @@ class _Centres(NamedTuple):
         return _Columns(*(part.reshape(x.shape) for part, x in zip(parts, like, strict=True)))
 
 
-class _State(NamedTuple):
+class _ScoredState(NamedTuple):
     inner: PyTree
     e: Theta
     recent: Float[Array, "recent parameter"]  # the lag − 1 scores that a regeneration keeps
@@ -279,10 +279,10 @@ class _Scored(AbstractWrapper):
     def chain(self) -> AbstractChain:
         return self.family.at(self.family.theta)
 
-    def init(self, key: PRNGKeyArray, /) -> _State:
+    def init(self, key: PRNGKeyArray, /) -> _ScoredState:
         zero = self.centres.no_columns()
         recent = jnp.zeros((self.chain.traits().lag - 1, *zero.e.shape), zero.e.dtype)
-        return _State(self.chain.init(key), zero.e, recent, zero.f, zero)
+        return _ScoredState(self.chain.init(key), zero.e, recent, zero.f, zero)
 
     def noise(self, draw: Noise, /) -> tuple[PyTree, PyTree]:
         """The chain's, and its gradient if durations are to be differentiated."""
@@ -290,7 +290,7 @@ class _Scored(AbstractWrapper):
             return self.chain.noise(draw), None
         return _with_gradient(lambda theta: self.family.at(theta).noise(draw), self.family.theta)
 
-    def _wrapped_step(self, state: _State, noise: tuple[PyTree, PyTree], /) -> Step:
+    def _wrapped_step(self, state: _ScoredState, noise: tuple[PyTree, PyTree], /) -> Step:
         family, chain, theta = self.family, self.chain, self.family.theta
         inner, move, signals = chain._signalling_step(state.inner, noise[0])
         old, new = chain.position(state.inner), chain.position(inner)
@@ -327,7 +327,7 @@ class _Scored(AbstractWrapper):
         )
         columns = jax.tree.map(lambda x: jnp.asarray(x, theta.dtype), columns)
         reported = None if move.duration is None else jnp.where(is_sound, 1, duration)
-        return _State(inner, e, recent, g, columns), Move(w, 0, reported), signals
+        return _ScoredState(inner, e, recent, g, columns), Move(w, 0, reported), signals
 
     def _stretch(self, state: PyTree, noise: tuple[PyTree, PyTree]) -> tuple[Theta, Array]:
         """∂d/∂θ where the density cannot have counted it, and whether that is in doubt.
@@ -355,7 +355,7 @@ class _Scored(AbstractWrapper):
         is_scored = jnp.isclose(of_position, of_duration, atol=0).any(0) & (of_density != 0)
         return jnp.where(moves, 0, of_duration), (moves & (of_duration != 0) & ~is_scored).any()
 
-    def observe(self, state: _State, /) -> Float[Array, " column"]:
+    def observe(self, state: _ScoredState, /) -> Float[Array, " column"]:
         return ravel_pytree(state.columns)[0]
 
     def traits(self) -> Traits:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen._xla import under_transformation
 from jregen.results._estimate import Estimate
 from jregen.results._status import Status, describe, warn

@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from jregen._checks import is_traced, require, require_function
-from jregen._xla import compiled, keeping_precision
+from jregen._validation import is_traced, require, require_function
+from jregen._xla import jit_unoptimised, keeping_precision
 from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
@@ -54,7 +54,7 @@ def function_of_means(
     return derived
 
 
-@compiled
+@jit_unoptimised
 def _over_chains(result: Estimate, function: Callable, axes: int) -> FunctionEstimate:
     def one(part: Estimate) -> FunctionEstimate:
         of_array = _taking_an_array(function, part)

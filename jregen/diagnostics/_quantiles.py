@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen._xla import under_transformation
 from jregen.drivers._draws import checked, read_path, split_names
 from jregen.drivers._estimate import default_method, estimate_path
@@ -26,7 +26,7 @@ Numbers = Float[np.ndarray, "*probability_and_column"]
 _PER_QUANTILE = ("value", "mcse", "dof", "status", "_columns", "_chances", "_errors")
 
 
-class _Law(eqx.Module):
+class _EmpiricalLaw(eqx.Module):
     """The empirical law of each column."""
 
     ordered: Float[np.ndarray, "n column"]
@@ -55,7 +55,7 @@ class QuantileEstimate(AbstractTable):
     mcse: Numbers
     dof: Numbers
     status: Int[np.ndarray, "*probability_and_column"]  # type: ignore[assignment]
-    _law: _Law
+    _law: _EmpiricalLaw
     _columns: Int[np.ndarray, "*probability_and_column"]  # of the law
     _chances: Numbers
     _errors: Numbers  # of the share of time at or below the value
@@ -168,7 +168,7 @@ def _read_chains(given: tuple) -> tuple[list[Draws], Variables | None]:
     return [paths[0] for paths, _ in each], variables or each[0][1]
 
 
-def _empirical_law(paths: list[Draws]) -> _Law:
+def _empirical_law(paths: list[Draws]) -> _EmpiricalLaw:
     table = np.concatenate([path.values.reshape(len(path.values), -1) for path in paths])
     time = np.ones(len(table))
     if paths[0].durations is not None:
@@ -176,7 +176,7 @@ def _empirical_law(paths: list[Draws]) -> _Law:
         require(time.any(), "Durations must not all be zero.")
     order = np.argsort(table, axis=0)
     elapsed = time[order].cumsum(0)
-    return _Law(np.take_along_axis(table, order, 0), elapsed / elapsed[-1])
+    return _EmpiricalLaw(np.take_along_axis(table, order, 0), elapsed / elapsed[-1])
 
 
 def _share_below(

@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
-from jregen._checks import require
 from jregen._meshes import in_callers_mesh
+from jregen._validation import require
 from jregen._xla import (
+    jit_optimised,
     keeping_precision,
     namespace,
     numpy_unless_traced,
-    optimised,
     under_transformation,
 )
 from jregen.drivers._draws import read_path, split_names
 from jregen.drivers._estimate import coin_seeds, default_method, estimate_path
 from jregen.drivers._sample import Path
 from jregen.methods._blocks import skew_and_excess
-from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
+from jregen.methods._method import AbstractMethod, Draws, Seeds, Segment
 from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
 from jregen.methods._scans import delayed
 from jregen.random._words import word
@@ -46,7 +46,7 @@ from jregen.results._status import (
 _BLOCKS = 32
 
 
-class _Blocks(NamedTuple):
+class _BlockTerms(NamedTuple):
     Y: Float[Array, "block *column"]  # over V
     times: Float[Array, "block *#column"]
 
@@ -104,7 +104,7 @@ def tavc_error(
     return result
 
 
-def _of_chains(chains: Estimate) -> tuple[Estimate, _Blocks]:
+def _of_chains(chains: Estimate) -> tuple[Estimate, _BlockTerms]:
     require(
         chains._batch_rank == 1 and len(chains.status) > 1,
         "This Estimate must have one leading axis, of two or more chains. Simulate with chains=32, "
@@ -123,7 +123,7 @@ def _of_chains(chains: Estimate) -> tuple[Estimate, _Blocks]:
     return whole, _jackknife(whole.tavc, groups[others]._pooled().tavc, groups.time)
 
 
-def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> _Blocks:
+def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> _BlockTerms:
     if isinstance(method, AbstractSingleAtom | BatchMeans):
         given = method, path, coin_seeds(key, np.uint32(0)), whole.mean, whole.tavc
         return keeping_precision(path, lambda: _scanned(*given))
@@ -146,20 +146,20 @@ def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> 
 @numpy_unless_traced
 def _jackknife(
     V: Float[Array, "*column"], rests: Float[Array, "block *column"], times: Float[Array, " block"]
-) -> _Blocks:
+) -> _BlockTerms:
     """From the estimates of the rest of the run, without each block."""
     times = times.reshape(-1, *[1] * V.ndim)
-    return _Blocks((times.sum() - times) * (1 - rests / V), times)
+    return _BlockTerms((times.sum() - times) * (1 - rests / V), times)
 
 
-@optimised
+@jit_optimised
 def _scanned(
     method: AbstractSingleAtom | BatchMeans,
     path: Draws,
     seeds: Seeds | None,
     mean: Float[Array, "*column"],
     V: Float[Array, "*column"],
-) -> _Blocks:
+) -> _BlockTerms:
     n, lag = len(path.values), method.needs().lag
     d = jnp.ones(n, V.dtype) if path.durations is None else path.durations
     d = d.reshape(n, *[1] * V.ndim)
@@ -180,7 +180,7 @@ def _scanned(
     a, c = tails(g), tails(d)
     xi = 2 * (g * (d + c) + d * a).sum(0) / d.sum()
     u = g * (g + 2 * a) - xi * g
-    return _Blocks(_block_sums(u - d), _block_sums(d))
+    return _BlockTerms(_block_sums(u - d), _block_sums(d))
 
 
 def _weights_of(
@@ -191,8 +191,8 @@ def _weights_of(
     if isinstance(method, BatchMeans):
         return (jnp.arange(n) % method.size == 0).astype(path.values.dtype)
     in_a_lane = jax.tree.map(lambda x: x.reshape(n, -1, 1), path)
-    block = Block.of(in_a_lane, seeds, word(0), jnp.int32(n))
-    return method._weights(block.weights_of(method.atom), block).ravel()
+    segment = Segment.of(in_a_lane, seeds, word(0), jnp.int32(n))
+    return method._weights(segment.weights_of(method.atom), segment).ravel()
 
 
 def _block_sums(terms: Float[Array, "n *column"]) -> Float[Array, "block *column"]:
@@ -202,16 +202,16 @@ def _block_sums(terms: Float[Array, "n *column"]) -> Float[Array, "block *column
 
 
 @numpy_unless_traced
-def _concluded(whole: Estimate, blocks: _Blocks) -> FunctionEstimate:
+def _concluded(whole: Estimate, blocks: _BlockTerms) -> FunctionEstimate:
     xp, V, (Y, times) = namespace(whole, blocks), whole.tavc, blocks
-    B, shares = len(Y), times / times.sum()
+    B, fractions = len(Y), times / times.sum()
     Y = Y / times.sum()
-    Y = Y - shares * Y.sum(0)
+    Y = Y - fractions * Y.sum(0)
     norm = xp.sqrt((Y * Y).sum(0))
     # Where η² is 0, all that moves V is the square of the mean's error, which Y cannot show.
     relative = xp.maximum(norm * (B / (B - 1)) ** 0.5, 2 / whole.dof)
     is_known = (V > 0) & (relative < np.inf) & (whole.mcse < np.inf)
-    skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), shares)
+    skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), fractions)
     sums = whole._statistics.sums
     draws, cut_chains = sums.draws[0, 0], (sums.chains - sums.whole_chains)[0, 0]
     is_biased = (cut_chains > 1) & checks.short_chains(whole.ess, draws, cut_chains, relative)

@@ -11,7 +11,7 @@ Verdict = Literal["passed", "failed", "inconclusive"]
 FALSE_ALARM = 1e-3
 FEWEST_TO_FAIL = 100
 FEWEST_TO_PASS = 400
-_COVERED_SHARE = 0.9
+_COVERED_FRACTION = 0.9
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -76,7 +76,7 @@ def judge(evidence: Mapping[int, Evidence]) -> WeightCheck:
         )
         return WeightCheck("failed", message, *numbers, verdicts)
     passed = [own for atom, own in evidence.items() if verdicts[atom] == "passed"]
-    if sum(x.weight for x in passed) < _COVERED_SHARE * sum(x.weight for x in evidence.values()):
+    if sum(x.weight for x in passed) < _COVERED_FRACTION * sum(x.weight for x in evidence.values()):
         return WeightCheck(
             "inconclusive", _why_inconclusive(evidence, verdicts), *numbers, verdicts
         )

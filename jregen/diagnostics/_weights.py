@@ -11,7 +11,7 @@ import scipy.stats
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._chain import AbstractChain
-from jregen._checks import is_key, require, whole_number
+from jregen._validation import is_key, require, whole_number
 from jregen._xla import under_transformation
 from jregen.diagnostics._dependence import SPAN, strongest_dependence
 from jregen.diagnostics._verdict import FEWEST_TO_FAIL, Evidence, WeightCheck, judge

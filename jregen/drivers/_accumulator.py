@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
-from jregen._checks import is_traced, require
 from jregen._meshes import in_callers_mesh
+from jregen._validation import is_traced, require
 from jregen.drivers._draws import check_inputs, find_fault, read_path, split_names
 from jregen.drivers._estimate import Progress, add_paths, coin_seeds
 from jregen.methods._method import Draws, Methods, atom_limit, flatten_methods

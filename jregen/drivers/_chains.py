@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jregen._checks import is_traced, require
+from jregen._validation import is_traced, require
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.drivers._draws import check_path, find_fault, is_on_host
 from jregen.drivers._estimate import CHUNK, add_paths, coin_seeds
@@ -88,8 +88,8 @@ def _joined(chains: list[StoredChain]) -> StoredChain:
 
 
 def _concatenated(*arrays: Any, axis: int = 0) -> Any:
-    at_hand = namespace(arrays) is np and all(map(is_on_host, arrays))
-    return (np if at_hand else jax.numpy).concatenate(arrays, axis)
+    on_host = namespace(arrays) is np and all(map(is_on_host, arrays))
+    return (np if on_host else jax.numpy).concatenate(arrays, axis)
 
 
 @numpy_unless_traced

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jregen._checks import is_traced, require
+from jregen._validation import is_traced, require
 from jregen.drivers._draws import as_numbers, split_names
 from jregen.drivers._sample import Path
 from jregen.io import Chains
@@ -16,7 +16,7 @@ from jregen.io._arrays import require_same_chains
 from jregen.io._frames import is_frame
 from jregen.io._memory import in_keywords, places_of, read_frame
 from jregen.io._request import Request
-from jregen.io._source import Doubt
+from jregen.io._source import WarningNote
 from jregen.io._xarray import axes_of, is_xarray, read_posterior
 from jregen.results._table import Variables, axis_of, column_names, variables_of
 
@@ -25,7 +25,7 @@ _MOVES_COMPARED = 200
 _SHARED_PATTERN = 4  # the median of t² over the moves, which is 0.45 for independent chains
 
 
-class Chain(NamedTuple):
+class GivenChain(NamedTuple):
     """One chain's arrays as they were given, with time on axis 0."""
 
     values: Any
@@ -36,10 +36,10 @@ class Chain(NamedTuple):
     signals: Any = None
 
 
-class Found(NamedTuple):
+class GivenChains(NamedTuple):
     """Chains, and what `jregen.io.Chains` says of them besides."""
 
-    chains: list[Chain]
+    chains: list[GivenChain]
     variables: Variables | None
     labels: tuple[str, ...] = ()
     skipped: int = 0
@@ -47,7 +47,7 @@ class Found(NamedTuple):
     log_unit: float | None = None
 
 
-def find_chains(draws: Any, request: Request, notes: list[str]) -> Found:
+def find_chains(draws: Any, request: Request, notes: list[str]) -> GivenChains:
     """The chains, with the roles that their names and the request give. It adds to `notes`."""
     if is_frame(draws):
         return _from_frame(draws, request, notes)
@@ -55,8 +55,8 @@ def find_chains(draws: Any, request: Request, notes: list[str]) -> Found:
         return _joined([find_chains(_as_item(x), request, notes) for x in draws])
     if isinstance(draws, Path):
         parts = draws.values, draws.weights, draws.atoms, draws.durations
-        own = Chain(*parts, signals=draws._signals)
-        found = Found(_unstacked(own) if draws.atoms.ndim > 1 else [own], draws._variables)
+        own = GivenChain(*parts, signals=draws._signals)
+        found = GivenChains(_unstacked(own) if draws.atoms.ndim > 1 else [own], draws._variables)
     elif isinstance(draws, Chains):
         notes += draws.notes
         found = _from_reading(draws)
@@ -85,15 +85,15 @@ def _as_item(item: Any) -> Any:
     return item if _holds_chains(item) else [item]
 
 
-def _from_reading(read: Chains) -> Found:
+def _from_reading(read: Chains) -> GivenChains:
     roles: list[Any] = [read.values, read.weights, read.atoms, read.durations, read.divergent]
     parts = [role or [None] * len(read.values) for role in roles]
-    chains = [Chain(*own) for own in zip(*parts, strict=True)]
+    chains = [GivenChain(*own) for own in zip(*parts, strict=True)]
     variables = tuple((name, ()) for name in read.names)
-    return Found(chains, variables, read.labels, read._skipped, read._wrapped, read._log_unit)
+    return GivenChains(chains, variables, read.labels, read._skipped, read._wrapped, read._log_unit)
 
 
-def _from_frame(frame: Any, request: Request, notes: list[str]) -> Found:
+def _from_frame(frame: Any, request: Request, notes: list[str]) -> GivenChains:
     with in_keywords("the frame", notes) as source:
         found = _from_reading(read_frame(frame, source, request))
     if hasattr(type(frame), "to_frame") and frame.index.nlevels == 1:  # A Series is a scalar.
@@ -102,16 +102,16 @@ def _from_frame(frame: Any, request: Request, notes: list[str]) -> Found:
     return found
 
 
-def _from_xarray(data: Any, request: Request, notes: list[str]) -> Found:
+def _from_xarray(data: Any, request: Request, notes: list[str]) -> GivenChains:
     with in_keywords("the dataset", notes) as source:
         arrays, axes = read_posterior(data, source, request)
         require_same_chains(arrays, source)
     values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], -1)
     variables = tuple((name, tuple(map(axis_of, own))) for name, own in axes.items())
-    return Found(_unstacked(Chain(values)), variables)
+    return GivenChains(_unstacked(GivenChain(values)), variables)
 
 
-def _from_arrays(draws: Any, notes: list[str]) -> Found:
+def _from_arrays(draws: Any, notes: list[str]) -> GivenChains:
     """Arrays with chains first. One chain has no such axis only if every variable is a scalar."""
     if isinstance(draws, list) and not all(np.isscalar(x) for x in draws[:1]):
         return _joined([_from_one_chain(chain) for chain in draws])
@@ -139,12 +139,12 @@ def _from_arrays(draws: Any, notes: list[str]) -> Found:
     )
     if chains >= _FEWEST_TO_COMPARE and not is_traced(values) and _share_a_pattern(values):
         notes.append(
-            Doubt(
+            WarningNote(
                 f"The {chains:,} rows are taken for chains, but share a pattern. If they are draws "
                 f"of {length:,} parameters, add an axis for the chain: draws[None]."
             )
         )
-    return Found(_unstacked(Chain(values)), variables)
+    return GivenChains(_unstacked(GivenChain(values)), variables)
 
 
 def _share_a_pattern(values: Any) -> bool:
@@ -159,9 +159,9 @@ def _is_list(node: Any) -> bool:
     return isinstance(node, list) and len(node) > 0
 
 
-def _from_one_chain(draws: Any) -> Found:
+def _from_one_chain(draws: Any) -> GivenChains:
     values, variables = _as_columns(draws, 1)
-    return Found([Chain(values)], variables)
+    return GivenChains([GivenChain(values)], variables)
 
 
 def _as_columns(draws: Any, leading: int) -> tuple[Any, Variables | None]:
@@ -173,12 +173,12 @@ def _as_columns(draws: Any, leading: int) -> tuple[Any, Variables | None]:
     return values.reshape(*values.shape[:leading], -1), variables_of({"x": values}, leading)
 
 
-def _unstacked(chains: Chain) -> list[Chain]:
+def _unstacked(chains: GivenChain) -> list[GivenChain]:
     chains = chains if is_traced(chains) else jax.device_get(chains)
     return [jax.tree.map(lambda x, i=i: x[i], chains) for i in range(len(chains.values))]
 
 
-def _joined(parts: list[Found]) -> Found:
+def _joined(parts: list[GivenChains]) -> GivenChains:
     layouts = [(x.variables or np.shape(x.chains[0].values)[1:], *x.labels) for x in parts]
     require(len({x.log_unit is None for x in parts}) == 1, "All chains need log weights, or none.")
     for index, layout in enumerate(layouts):
@@ -196,7 +196,7 @@ def _joined(parts: list[Found]) -> Found:
     return parts[0]._replace(chains=chains, skipped=min(x.skipped for x in parts), wrapped=wrapped)
 
 
-def _with_roles(found: Found, request: Request, notes: list[str]) -> Found:
+def _with_roles(found: GivenChains, request: Request, notes: list[str]) -> GivenChains:
     """Arrays know their chains and their order, so their roles follow from names alone."""
     if request.chains or request.roles.keys() - {"weights", "atoms", "durations"}:
         raise ValueError(
@@ -218,7 +218,7 @@ def _with_roles(found: Found, request: Request, notes: list[str]) -> Found:
     if not places and kept == [*range(len(names))]:
         return found
 
-    def split(chain: Chain) -> Chain:
+    def split(chain: GivenChain) -> GivenChain:
         columns = chain.values.reshape(len(chain.values), -1)
         roles = {role: columns[:, place] for role, (place,) in places.items()}
         return chain._replace(values=columns[:, np.array(kept)], **roles)

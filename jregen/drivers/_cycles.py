@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen._xla import keeping_precision, under_transformation
 from jregen.drivers._draws import checked, read_path
 from jregen.drivers._estimate import coin_seeds

@@ -20,9 +20,9 @@ from jax.sharding import get_abstract_mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move, Signals
-from jregen._checks import explaining_tracer_errors, is_key, is_traced, require
 from jregen._loops import CPU, AbstractLoops
 from jregen._meshes import Closure, explicit_mesh, is_direct
+from jregen._validation import explaining_tracer_errors, is_key, is_traced, require
 from jregen._xla import join_static, product_precision, split_static
 from jregen.checkpoint._digests import (
     callbacks_digest,

@@ -9,9 +9,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import Array, Int, PyTree
 
-from jregen._checks import is_traced, require
 from jregen._loops import for_platform, loops, using
 from jregen._placement import default_device
+from jregen._validation import is_traced, require
 from jregen._xla import namespace, round_lanes
 
 # Each round costs the host 8 ms, but the last may be nearly empty.
@@ -80,7 +80,7 @@ class Layout:
             array.shape, split_over(self.devices), array.__getitem__
         )
 
-    def opinions(self, number: int) -> list[int]:
+    def from_each_process(self, number: int) -> list[int]:
         """Every process's `number`, so that they can act as one."""
         if not self.spans_processes:
             return [number]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jregen._checks import is_traced, require
 from jregen._meshes import unsharded
+from jregen._validation import is_traced, require
 from jregen._xla import namespace, under_transformation, would_narrow
 from jregen.methods._method import Draws, Methods
 from jregen.results._status import warn

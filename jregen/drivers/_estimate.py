@@ -1,7 +1,7 @@
 """Estimating from a stored path: check, centre, scan the pieces in reverse, merge, and judge.
 
-The same lines run in NumPy on arrays at hand, where only the scan is compiled, and whole in JAX
-under a transformation or on an accelerator.
+The same lines run in NumPy on arrays on the host, where only the scan is compiled, and whole in
+JAX under a transformation or on an accelerator.
 """
 
 import math
@@ -11,21 +11,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real, UInt32
 
-from jregen._checks import index_array, is_traced
 from jregen._meshes import in_callers_mesh
+from jregen._validation import index_array, is_traced
 from jregen._xla import (
-    compiled,
     constant,
     grouped_under_vmap,
+    jit_optimised,
+    jit_unoptimised,
     keeping_precision,
     namespace,
-    optimised,
     round_lanes,
     under_transformation,
 )
 from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path, split_names
 from jregen.methods import _running
-from jregen.methods._blocks import outline, with_means
+from jregen.methods._blocks import provisional_blocks, with_means
 from jregen.methods._method import Draws, Methods, Seeds, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._running import CHANGES_SEEN, Limit, RunningStatistics, RunningTotals
@@ -128,7 +128,7 @@ def coin_seeds(key: PRNGKeyArray | None, chains: Int[ArrayLike, "*lane"]) -> See
     return None if key is None else _chain_seeds(key, chains)
 
 
-@compiled
+@jit_unoptimised
 def _chain_seeds(key: PRNGKeyArray, chains: Any) -> UInt32[Array, "4 lane"]:
     return jax.vmap(streams.chain_seed, (None, 0), -1)(streams.root_seed(key), chains.reshape(-1))
 
@@ -140,7 +140,7 @@ def add_paths(
     if under_transformation((methods, before, paths, seeds)):
         return _add_in_jax(methods, before, paths, seeds, chains)
 
-    def at_hand() -> Progress:
+    def on_host() -> Progress:
         if not all(map(is_on_host, jax.tree.leaves(paths))):
             return jax.device_get(_add_in_jax(methods, before, paths, seeds, chains))
         progress, own_paths, own_seeds = jax.tree.map(np.asarray, (before, paths, seeds))
@@ -152,7 +152,7 @@ def add_paths(
         return progress
 
     with np.errstate(all="ignore"), jax.transfer_guard_host_to_device("allow"):
-        return keeping_precision(paths, at_hand)
+        return keeping_precision(paths, on_host)
 
 
 def _add(methods: Methods, before: Progress | None, draws: Draws, seeds: Seeds | None) -> Progress:
@@ -167,7 +167,7 @@ def _add(methods: Methods, before: Progress | None, draws: Draws, seeds: Seeds |
 
     # Centre. Only a later chunk has sums to move.
     values, durations = constant((draws.values, draws.durations))
-    blocks = outline(values, durations, origin, since)
+    blocks = provisional_blocks(values, durations, origin, since)
     coming, longest = blocks.as_one(), None if durations is None else durations.max(0)
     if before is None:
         running = running._replace(centring=running.centring_for(coming, longest))
@@ -216,7 +216,7 @@ def _no_progress(methods: Methods, draws: Draws) -> Progress:
     return Progress(running._replace(half_first=_running.half_of(draws.values[0])), word(0))
 
 
-@optimised
+@jit_optimised
 def _add_in_jax(
     methods: Methods, before: Progress | None, paths: Draws, seeds: Seeds | None, chains: int
 ) -> Progress:

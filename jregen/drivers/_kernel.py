@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from jregen._loops import loops, while_loop
-from jregen._xla import any_replication, compiled, namespace, optimised
+from jregen._xla import any_replication, jit_optimised, jit_unoptimised, namespace
 from jregen.drivers._description import Rows
 from jregen.drivers._devices import map_groups
 from jregen.drivers._memory import Footprint, size_of
-from jregen.drivers._stepping import BLOCK, Stepper
+from jregen.drivers._stepping import SEGMENT, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
 from jregen.methods import _running
-from jregen.methods._method import Block, Methods, Seeds
+from jregen.methods._method import Methods, Seeds, Segment
 from jregen.methods._running import RunningStatistics
 from jregen.methods._signals import RunningSignals
 from jregen.random import _streams as streams
@@ -44,7 +44,7 @@ class RunState(NamedTuple):
     signals: RunningSignals | None
 
 
-@compiled
+@jit_unoptimised
 def start(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"]) -> RunState:
     """The chains of these indices before their first move. Index −1 marks a spare lane."""
     root = streams.root_seed(key)
@@ -60,7 +60,7 @@ def footprint(job: Job) -> Footprint:
     return Footprint(sums, description.state_bytes, job.stepper.working_bytes)
 
 
-@optimised
+@jit_optimised
 def advance(
     job: Job, chains: RunState, since: Word, until: Word
 ) -> tuple[RunState, Bool[Array, ""]]:
@@ -69,7 +69,7 @@ def advance(
     return chains, jnp.asarray(False) if chains.cycles is None else chains.cycles.done.all()
 
 
-@optimised
+@jit_optimised
 def run(job: Job, key: PRNGKeyArray, indices: Int[Array, "group lane"], until: Word) -> RunState:
     """`start` and `advance` for each group in turn, so that only one group's states are held."""
     root = streams.root_seed(key)
@@ -111,16 +111,18 @@ def _advanced(job: Job, chains: RunState, since: Word, until: Word) -> RunState:
     def one_segment(carry: tuple[RunState, Word, Rows]) -> tuple[RunState, Word, Rows]:
         (seeds, states, running, cycles, signals), clock, rows = carry
         warming, earlier = clock < job.burn_in, clock - job.burn_in
-        count = (until - clock).at_most(BLOCK)
-        count = jnp.where(warming, jnp.minimum(count, (job.burn_in - clock).at_most(BLOCK)), count)
+        count = (until - clock).at_most(SEGMENT)
+        count = jnp.where(
+            warming, jnp.minimum(count, (job.burn_in - clock).at_most(SEGMENT)), count
+        )
         states, rows = job.stepper.fill(seeds, states, clock, count, rows)
         draws, reported = rows
-        block = Block.of(draws, seeds, earlier, jnp.where(warming, 0, count))
+        segment = Segment.of(draws, seeds, earlier, jnp.where(warming, 0, count))
         if job.rule is not None and cycles is not None:
-            cycles, block = job.rule.admit(cycles, block)
-        running = _running.add_segment(job.methods, running, block, earlier, room)
+            cycles, segment = job.rule.admit(cycles, segment)
+        running = _running.add_segment(job.methods, running, segment, earlier, room)
         if signals is not None and reported is not None:
-            signals = signals.extend(reported, block.weights, block.live)
+            signals = signals.extend(reported, segment.weights, segment.live)
         return RunState(seeds, states, running, cycles, signals), clock.plus(count), rows
 
     rows = job.stepper.empty_rows(chains.seeds.shape[-1])

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jregen.drivers._devices import Layout
 from jregen.runtime import _own_cgroups
 
-_WORKING_SHARE = 0.5  # of the free memory; the rest is for what a step allocates for itself
+_WORKING_FRACTION = 0.5  # of the free memory; the rest is for what a step allocates for itself
 _MOST_LANES = 2**31 - 1
 _ROUNDS_HELD = 4  # the start and the end of one that runs, and of the next
 _SMALLER_RUNS = (
@@ -63,7 +63,7 @@ def within_memory(
     )
     lanes = lanes_that_fit(demand, layout.local_devices, run, remedy)
     if not traced:  # Every process must have the same layout.
-        lanes = min(layout.opinions(lanes))
+        lanes = min(layout.from_each_process(lanes))
     groups_at_once = 1 if traced else layout.groups // devices
     fits = layout.lanes * groups_at_once <= lanes
     return layout if fits else layout.narrowed(lanes, traced=traced)
@@ -91,7 +91,7 @@ def lanes_that_fit(demand: Demand, devices: tuple[Any, ...], run: str, remedy: s
         owner, limit = f"the {devices[0].device_kind}", min(map(device_limit, devices))
         fixed, lane = demand.device, demand.lane
     require_room(fixed + lane, limit, owner)
-    return max(int(min(_WORKING_SHARE * (limit - fixed) / lane, _MOST_LANES)), 1)
+    return max(int(min(_WORKING_FRACTION * (limit - fixed) / lane, _MOST_LANES)), 1)
 
 
 def device_limit(device: Any) -> float:

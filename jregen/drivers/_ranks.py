@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.methods._method import Draws
 from jregen.methods._pools import rhat
@@ -27,7 +27,7 @@ PerColumn = Float[Array, " column"]
 _NUMBERS_AT_ONCE = 2**18  # so that the sorts stay in a core's cache, and memory stays small
 
 
-class Ranked(NamedTuple):
+class RankStatistics(NamedTuple):
     q5: PerColumn
     q95: PerColumn
     split_rhat: PerColumn
@@ -59,11 +59,11 @@ class Halves(NamedTuple):
     def rhat(self, totals: Float[Array, "column half"], squares: PerColumn) -> PerColumn:
         """From each half's sum, and the sum of squares over all of them."""
         draws = float(self.sizes.sum())
-        shares = (self.sizes / draws).astype(totals.dtype)
+        fractions = (self.sizes / draws).astype(totals.dtype)
         mean = totals.sum(-1) / draws
         means = totals / self.sizes.astype(totals.dtype)
-        variance_of_means = (shares * (means - mean[:, None]) ** 2).sum(-1)
-        return rhat(squares / draws - mean * mean, variance_of_means, len(shares), draws)
+        variance_of_means = (fractions * (means - mean[:, None]) ** 2).sum(-1)
+        return rhat(squares / draws - mean * mean, variance_of_means, len(fractions), draws)
 
 
 def read_max_rhat(given: Any) -> Float[ArrayLike, ""]:
@@ -73,7 +73,7 @@ def read_max_rhat(given: Any) -> Float[ArrayLike, ""]:
     return most
 
 
-def with_ranks(result: Estimate, ranked: Ranked, chains: int, max_rhat: Any) -> Estimate:
+def with_ranks(result: Estimate, ranked: RankStatistics, chains: int, max_rhat: Any) -> Estimate:
     """A pooled estimate with these numbers, and with the status that R-hat calls for."""
     xp, void = namespace(result, ranked), is_fault(result.status)
     q5, q95, split_rhat = (
@@ -86,7 +86,7 @@ def with_ranks(result: Estimate, ranked: Ranked, chains: int, max_rhat: Any) -> 
 
 
 @numpy_unless_traced
-def rank_draws(paths: list[Draws]) -> Ranked:
+def rank_draws(paths: list[Draws]) -> RankStatistics:
     """Durations weight the quantiles. R-hat is that of the draws as they come."""
     xp, lengths = namespace(paths), [len(path.values) for path in paths]
     chains = [path.values.reshape(len(path.values), -1) for path in paths]
@@ -102,29 +102,29 @@ def rank_draws(paths: list[Draws]) -> Ranked:
     for first in range(0, columns, width):
         table = xp.concatenate([chain[:, first : first + width] for chain in chains]).T
         groups.append(_rank(table.copy(), durations, halves))
-    return Ranked(*map(xp.concatenate, zip(*groups, strict=True)))
+    return RankStatistics(*map(xp.concatenate, zip(*groups, strict=True)))
 
 
-def rank_states(sequences: list[Int[np.ndarray, " n"]], states: int) -> Ranked:
+def rank_states(sequences: list[Int[np.ndarray, " n"]], states: int) -> RankStatistics:
     """The R-hat of each state's indicator. Ranks and folding change nothing in two values."""
     halves, unknown = Halves.of([len(x) for x in sequences]), np.full(states, np.nan)
     if not len(halves.sizes):
-        return Ranked(unknown, unknown, unknown)  # type: ignore[arg-type]
+        return RankStatistics(unknown, unknown, unknown)  # type: ignore[arg-type]
     joined = np.concatenate(sequences)
     each = [joined[start : start + size] for start, size in zip(*halves, strict=True)]
     visits = np.stack([np.bincount(half, minlength=states) for half in each], 1, dtype=float)
     with np.errstate(all="ignore"):
-        return Ranked(unknown, unknown, halves.rhat(visits, visits.sum(1)))  # type: ignore[arg-type]
+        return RankStatistics(unknown, unknown, halves.rhat(visits, visits.sum(1)))  # type: ignore[arg-type]
 
 
-def _rank(table: Table, durations: Float[Array, " draw"] | None, halves: Halves) -> Ranked:
+def _rank(table: Table, durations: Float[Array, " draw"] | None, halves: Halves) -> RankStatistics:
     xp, draws = namespace(table), table.shape[1]
     order = xp.argsort(table, -1)
     ordered = xp.take_along_axis(table, order, -1)
     elapsed = None if durations is None else durations[order].cumsum(-1)
-    q5, q95 = (_quantile(ordered, share, durations, elapsed) for share in (0.05, 0.95))
+    q5, q95 = (_quantile(ordered, fraction, durations, elapsed) for fraction in (0.05, 0.95))
     if not len(halves.sizes):
-        return Ranked(q5, q95, xp.full_like(q5, np.nan))
+        return RankStatistics(q5, q95, xp.full_like(q5, np.nan))
 
     if (count := int(halves.sizes.sum())) < draws:
         left_out = xp.asarray(~halves.cover(draws))[order]
@@ -135,18 +135,18 @@ def _rank(table: Table, durations: Float[Array, " draw"] | None, halves: Halves)
     distances = abs(ordered - median)
     by_distance = xp.argsort(distances, -1, stable=True)  # two sorted runs, which it only merges
     distances, order = (xp.take_along_axis(x, by_distance, -1) for x in (distances, order))
-    return Ranked(q5, q95, xp.fmax(bulk, _rhat_of_ranks(distances, order, halves, draws)))
+    return RankStatistics(q5, q95, xp.fmax(bulk, _rhat_of_ranks(distances, order, halves, draws)))
 
 
-def _quantile(ordered: Table, share: float, durations: Any, elapsed: Table | None) -> PerColumn:
+def _quantile(ordered: Table, fraction: float, durations: Any, elapsed: Table | None) -> PerColumn:
     """NumPy's default; or with unequal durations the least draw that reaches this share of time."""
     xp, last = namespace(ordered), ordered.shape[1] - 1
-    below, excess = divmod(share * last, 1)
+    below, excess = divmod(fraction * last, 1)
     lower, upper = ordered[:, int(below)], ordered[:, min(int(below) + 1, last)]
     between = xp.where(lower == upper, lower, (1 - excess) * lower + excess * upper)
     if elapsed is None:
         return between
-    place = (elapsed < share * elapsed[:, -1:]).sum(-1, keepdims=True)
+    place = (elapsed < fraction * elapsed[:, -1:]).sum(-1, keepdims=True)
     weighted = xp.take_along_axis(ordered, place, -1)[:, 0]
     return xp.where(durations.min() == durations.max(), between, weighted)
 

@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Signals, Traits
-from jregen._checks import index_array, is_traced, whole_number
 from jregen._loops import while_loop
 from jregen._meshes import in_callers_mesh
 from jregen._placement import device_of
-from jregen._xla import compiled, optimised, under_transformation
+from jregen._validation import index_array, is_traced, whole_number
+from jregen._xla import jit_optimised, jit_unoptimised, under_transformation
 from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
 from jregen.drivers._estimate import default_method, estimate_path
 from jregen.drivers._memory import Demand, lanes_that_fit, size_of
-from jregen.drivers._stepping import BLOCK, Stepper, suited
+from jregen.drivers._stepping import SEGMENT, Stepper, suited
 from jregen.methods._method import flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.methods._signals import sum_signals
@@ -123,16 +123,16 @@ def sample(
     steps, burn = whole_number("steps", steps, least=1), word(whole_number("burn_in", burn_in))
     count = 1 if chains is None else whole_number("chains", chains, least=1)
     traced = stepper.description.is_traced or under_transformation((model, key, index))
-    room = blocks = -(-steps // BLOCK)
+    room = segments = -(-steps // SEGMENT)
     if not (chains or traced):  # Room to spare lets one kernel serve many lengths.
-        room = max(2**9 // math.prod(stepper.shape), 1 << (blocks - 1).bit_length())
+        room = max(2**9 // math.prod(stepper.shape), 1 << (segments - 1).bit_length())
 
     def paths(stepper: Stepper, key: PRNGKeyArray, index: Array) -> Path:
         def path(index: Array) -> Path:
-            rows = _sample(stepper, key, index, burn, np.int32(blocks), room)
+            rows = _sample(stepper, key, index, burn, np.int32(segments), room)
             return _as_path(stepper, rows, steps)
 
-        lanes = _lanes_that_fit(stepper, device_of((stepper, key)), count, steps, room * BLOCK)
+        lanes = _lanes_that_fit(stepper, device_of((stepper, key)), count, steps, room * SEGMENT)
         if chains is None:
             return path(index)
         indices = index + np.arange(count, dtype=np.uint32)
@@ -152,9 +152,9 @@ def _lanes_that_fit(stepper: Stepper, device: Any, chains: int, steps: int, room
     )
 
 
-@optimised
+@jit_optimised
 def _sample(
-    stepper: Stepper, key: PRNGKeyArray, chain: Array, burn_in: Word, blocks: Any, room: int
+    stepper: Stepper, key: PRNGKeyArray, chain: Array, burn_in: Word, segments: Any, room: int
 ) -> Rows:
     seeds = streams.chain_seed(streams.root_seed(key), chain)[:, None]
     rows = stepper.empty_rows(1)
@@ -162,20 +162,20 @@ def _sample(
     def advance(carry: tuple) -> tuple:
         states, clock, index, kept = carry
         warming = clock < burn_in
-        count = jnp.where(warming, (burn_in - clock).at_most(BLOCK), BLOCK)
+        count = jnp.where(warming, (burn_in - clock).at_most(SEGMENT), SEGMENT)
         states, new = stepper.fill(seeds, states, clock, count, rows)
-        kept = jax.tree.map(lambda every, block: every.at[index].set(block), kept, new)
+        kept = jax.tree.map(lambda every, segment: every.at[index].set(segment), kept, new)
         return states, clock.plus(count), index + ~warming, kept
 
-    kept = jax.tree.map(lambda block: jnp.zeros((room, *block.shape), block.dtype), rows)
+    kept = jax.tree.map(lambda segment: jnp.zeros((room, *segment.shape), segment.dtype), rows)
     start = (stepper.init(seeds), word(0), jnp.int32(0), kept)
-    return while_loop(lambda carry: carry[2] < blocks, advance, start)[3]
+    return while_loop(lambda carry: carry[2] < segments, advance, start)[3]
 
 
-@compiled
+@jit_unoptimised
 def _as_path(stepper: Stepper, rows: Rows, steps: int) -> Path:
-    def cut(blocks: Array, like: Any) -> Array:
-        return blocks.reshape(-1, *like.shape)[:steps]
+    def cut(segments: Array, like: Any) -> Array:
+        return segments.reshape(-1, *like.shape)[:steps]
 
     (values, weights, atoms, durations), signals = jax.tree.map(cut, rows, stepper.description.row)
     return Path(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jregen._checks import is_key, require
-from jregen._xla import compiled, split_static
+from jregen._validation import is_key, require
+from jregen._xla import jit_unoptimised, split_static
 from jregen.checkpoint._digests import NO_CALLBACKS, fingerprint, hash_arrays
 from jregen.checkpoint._file import Checkpoint, RunIdentity
 from jregen.checkpoint._migrations import Arrays
@@ -25,7 +25,7 @@ from jregen.random import _streams as streams
 from jregen.results._status import flags_of, status_of
 
 _FINGERPRINT_STEPS = 64
-_root_seed = compiled(streams.root_seed)
+_root_seed = jit_unoptimised(streams.root_seed)
 
 
 class Saver:
@@ -50,7 +50,7 @@ class Saver:
     ) -> tuple[list[RunState], int]:
         """The saved run and its step count, which may not be past `latest`; else `fresh` and 0."""
         path = self._checkpoint.path
-        found = self._layout.opinions(path.exists())
+        found = self._layout.from_each_process(path.exists())
         require(len(set(found)) == 1, f"Only some processes can see the checkpoint {path}.")
         if not found[0]:
             return fresh, 0
@@ -60,13 +60,13 @@ class Saver:
     def save(self, rounds: list[RunState], clock: int, *, force: bool) -> None:
         """Write the run if it is time to."""
         layout = self._layout
-        due = layout.opinions(time.monotonic() - self._saved_at >= self._seconds)[0]
+        due = layout.from_each_process(time.monotonic() - self._saved_at >= self._seconds)[0]
         if clock == self._saved_clock or not (force or due):
             return
         arrays = self._arrays(rounds)
         if not layout.spans_processes or jax.process_index() == 0:
             self._checkpoint.write(arrays, clock)
-        layout.opinions(0)  # No process may go on to read the file before it is there.
+        layout.from_each_process(0)  # No process may go on to read the file before it is there.
         self._saved_at, self._saved_clock = time.monotonic(), clock
 
     def _arrays(self, rounds: list[RunState]) -> Arrays:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_states, with_ranks

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import is_traced, require, whole_number
+from jregen._validation import is_traced, require, whole_number
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import check_model
 from jregen.drivers._whole_cycles import WholeCycleRule
@@ -110,7 +110,7 @@ def simulate(
         else:
             run.resume(checkpoint, checkpoint_seconds, trust_checkpoint, reusable, **rest)
             with run.watched(progress) as show:
-                run.advance_in_segments(end, reusable, lambda: show(_share_done(run, reusable)))
+                run.advance_in_segments(end, reusable, lambda: show(_fraction_done(run, reusable)))
             results = run.results(batch)
     results = tuple(on_device(result, run.job.stepper.description.variables) for result in results)
     for result in results:
@@ -146,7 +146,7 @@ def _any_unfinished(result: AbstractResult) -> bool:
     return not is_traced(result) and bool(np.any(result.status == Status.UNFINISHED_CYCLE))
 
 
-def _share_done(run: Simulation, steps: int) -> float:
+def _fraction_done(run: Simulation, steps: int) -> float:
     rule, count = run.job.rule, run.rounds[0].cycles
     if rule is None or count is None or rule.cycles == 1:
         return 1.0 if run.has_cycles else run.clock / steps

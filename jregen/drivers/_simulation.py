@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import require, whole_number
 from jregen._meshes import callers_mesh, direct_call, in_callers_mesh, is_direct
 from jregen._placement import mesh_of, uncommitted
+from jregen._validation import require, whole_number
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._description import Observe
 from jregen.drivers._devices import (
@@ -30,7 +30,7 @@ from jregen.drivers._draws import find_fault
 from jregen.drivers._memory import within_memory
 from jregen.drivers._sample import sample
 from jregen.drivers._saving import Saver
-from jregen.drivers._stepping import BLOCK, Stepper, suited
+from jregen.drivers._stepping import SEGMENT, Stepper, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
 from jregen.methods._method import Draws, Methods, atom_limit
 from jregen.random import _streams as streams
@@ -78,7 +78,7 @@ class Simulation:
         self.rounds: list[kernel.RunState] = []
         self.burn_in, self.clock, self.has_cycles = burn_in, 0, False
         self._saver: Saver | None = None
-        self._stride, self._terminated = BLOCK, False
+        self._stride, self._terminated = SEGMENT, False
 
     def placed(self) -> contextlib.AbstractContextManager:
         """The context in which to run the chains and to read them."""
@@ -121,22 +121,22 @@ class Simulation:
             self._ends.append(has_cycles)
 
     def advance_in_segments(self, end: int, reusable: int, show: Callable[[], None]) -> None:
-        """The same, a fraction of a second at a time, cut only between blocks as one call is.
+        """The same, a fraction of a second at a time, cut only between segments as one call is.
 
         Up to step `reusable` a longer run could take the state over, so it may be saved.
         """
 
-        def on_block(clock: int) -> int:
-            return clock if clock <= self.burn_in else clock - (clock - self.burn_in) % BLOCK
+        def on_segment(clock: int) -> int:
+            return clock if clock <= self.burn_in else clock - (clock - self.burn_in) % SEGMENT
 
-        last_save = on_block(reusable)
+        last_save = on_segment(reusable)
         while self.clock < end and not self.has_cycles:
             began, limit = time.monotonic(), min(last_save, end) if self.clock < last_save else end
-            self.advance(min(on_block(self.clock + self._stride), limit))
+            self.advance(min(on_segment(self.clock + self._stride), limit))
             self.has_cycles = all([bool(done) for done in self._ends])  # noqa: C419 (wait for all)
-            if self.layout.opinions(time.monotonic() - began < 0.2)[0]:
+            if self.layout.from_each_process(time.monotonic() - began < 0.2)[0]:
                 self._stride *= 2 if self._stride < end else 1
-            terminated = any(self.layout.opinions(self._terminated))
+            terminated = any(self.layout.from_each_process(self._terminated))
             if self.clock <= last_save:
                 self.save(force=terminated or self.has_cycles or self.clock == last_save)
             if terminated:
@@ -231,11 +231,11 @@ def step_count(name: str, value: Any, *, least: int) -> int:
 def progress_bar(show: bool, title: str = "Simulating") -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share of the work that is done, for standard error."""
     if not show or jax.process_index() != 0:
-        yield lambda share: None
+        yield lambda fraction: None
         return
     from rich.console import Console
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=1.0)
-        yield lambda share: bar.update(task, completed=min(share, 1.0))
+        yield lambda fraction: bar.update(task, completed=min(fraction, 1.0))

@@ -1,4 +1,4 @@
-"""Moving many copies of a model through a block of steps."""
+"""Moving many copies of a model through a segment of steps."""
 
 import equinox as eqx
 import jax
@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jregen._chain import NO_WEIGHT, AbstractChain, Traits
-from jregen._checks import require
 from jregen._loops import loops
+from jregen._validation import require
 from jregen.drivers._closures import InItsMesh
 from jregen.drivers._description import (
     Description,
@@ -20,10 +20,10 @@ from jregen.drivers._description import (
 from jregen.drivers._memory import size_of
 from jregen.methods._method import Methods, Seeds
 from jregen.random import _streams as streams
-from jregen.random._noise import draw_block
+from jregen.random._noise import draw_segment
 from jregen.random._words import Word
 
-BLOCK = 32
+SEGMENT = 32
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""
 
 # A little more than compiled kernels hold, by XLA's own account.
@@ -54,7 +54,7 @@ class Stepper(eqx.Module):
         """About what one chain takes in a segment, beside the state that it is handed."""
         own = self.description
         each_step = _NOISE_COPIES * own.noise_bytes + _ROW_COPIES * size_of(own.row)
-        return _STATE_COPIES * own.state_bytes + BLOCK * each_step
+        return _STATE_COPIES * own.state_bytes + SEGMENT * each_step
 
     def valid(self) -> Bool[ArrayLike, ""]:
         """Whether the model's parameters are in range."""
@@ -71,9 +71,9 @@ class Stepper(eqx.Module):
         return jax.vmap(one, -1, -1)(seeds)
 
     def empty_rows(self, lanes: int) -> Rows:
-        """Room for a block of draws."""
+        """Room for a segment of draws."""
         return jax.tree.map(
-            lambda x: jnp.zeros((BLOCK, x.size, lanes), x.dtype), self.description.row
+            lambda x: jnp.zeros((SEGMENT, x.size, lanes), x.dtype), self.description.row
         )
 
     def fill(
@@ -81,7 +81,7 @@ class Stepper(eqx.Module):
     ) -> tuple[PyTree, Rows]:
         """Take `count` steps from step `clock` on, and put their draws in the first rows."""
         chain, observe = self._model()
-        noise = draw_block(chain.noise, seeds, clock.plus(jnp.arange(BLOCK)))
+        noise = draw_segment(chain.noise, seeds, clock.plus(jnp.arange(SEGMENT)))
 
         def one(state: PyTree, noise: PyTree) -> tuple[PyTree, Rows]:
             state, row, _ = step_and_observe(chain, observe, state, noise, loops())

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import parameter, require
 from jregen._loops import while_loop
-from jregen._xla import any_replication, choose, compiled, namespace
+from jregen._validation import parameter, require
+from jregen._xla import any_replication, choose, jit_unoptimised, namespace
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulation import Simulation, step_count
-from jregen.drivers._stepping import BLOCK
+from jregen.drivers._stepping import SEGMENT
 from jregen.methods._method import flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.random._words import Word, word
@@ -25,7 +25,7 @@ from jregen.results._intervals import check_level
 from jregen.results._status import SAMPLER_FAILURES, Status, flag, is_fault, report
 
 _GROWTH = 1.05
-"""Checks are this far apart, so a run overshoots by at most 5% or one block."""
+"""Checks are this far apart, so a run overshoots by at most 5% or one segment."""
 
 _INCURABLE = (*SAMPLER_FAILURES, Status.DOUBTFUL_PILOT)
 
@@ -120,10 +120,10 @@ def _target(absolute: Any, relative: Any, level: Any, min_dof: Any) -> _Target:
 
 
 def _schedule(limit: int) -> list[int]:
-    checks, steps = [], BLOCK
+    checks, steps = [], SEGMENT
     while steps < limit:
         checks.append(steps)
-        steps = max(steps + BLOCK, int(steps * _GROWTH) // BLOCK * BLOCK)
+        steps = max(steps + SEGMENT, int(steps * _GROWTH) // SEGMENT * SEGMENT)
     return [*checks, limit]
 
 
@@ -132,23 +132,23 @@ def _judge(results: tuple[Any, ...], target: _Target, is_last: Any) -> tuple[Any
     if not all(isinstance(result, Estimate) for result in results):
         raise ValueError("simulate_until needs methods that give an Estimate, with its interval.")
     xp, estimates = namespace(results, target), [result._pooled() for result in results]
-    met, faulty, shares = [], [], []
+    met, faulty, fractions = [], [], []
     for one in estimates:
         if {target.absolute.shape, target.relative.shape} - {(), one.mean.shape}:
             raise ValueError(f"The target must be one number or have shape {one.mean.shape}.")
         wanted = xp.maximum(target.absolute, target.relative * abs(one.mean))
         low, high = one.interval(target.level)
         with np.errstate(all="ignore"):
-            share = (2 * wanted / (high - low)) ** 2
+            fraction = (2 * wanted / (high - low)) ** 2
         cycles = xp.where(one._is_spectral, one.dof, xp.minimum(one.dof, one.regenerations))
         final = one.reliable | xp.isin(one.status, np.array(_INCURABLE))
-        met.append(xp.all(final & (cycles >= target.min_dof) & (share >= 1)))
+        met.append(xp.all(final & (cycles >= target.min_dof) & (fraction >= 1)))
         faulty.append(xp.any(is_fault(one.status)))
-        shares.append(xp.min(xp.nan_to_num(share)))
+        fractions.append(xp.min(xp.nan_to_num(fraction)))
     stop = xp.all(xp.stack(met)) | xp.any(xp.stack(faulty))
     if xp is jnp or (is_last and not stop):
         estimates = [one._flagged(flag(Status.MAX_STEPS, is_last & ~stop)) for one in estimates]
-    return estimates, stop, xp.min(xp.stack(shares))
+    return estimates, stop, xp.min(xp.stack(fractions))
 
 
 def _direct_loop(
@@ -158,16 +158,16 @@ def _direct_loop(
         for check in [check for check in checks if check >= run.clock]:
             run.advance_in_segments(check, checks[-1], lambda: None)
             results = run.results((run.layout.chains,))
-            estimates, stop, share = _judge(results, target, check == checks[-1])
-            show(1.0 if stop else max(float(share), check / checks[-1]))
+            estimates, stop, fraction = _judge(results, target, check == checks[-1])
+            show(1.0 if stop else max(float(fraction), check / checks[-1]))
             if stop:
                 break
-        if (run.clock - run.burn_in) % BLOCK == 0:
+        if (run.clock - run.burn_in) % SEGMENT == 0:
             run.save(force=True)
     return estimates
 
 
-@compiled
+@jit_unoptimised
 def _traced_loop(
     job: kernel.Job, layout: Layout, key: PRNGKeyArray, target: _Target, clocks: Word
 ) -> list[Estimate]:

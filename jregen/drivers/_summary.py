@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import Traits
-from jregen._checks import is_traced, require, whole_number
 from jregen._meshes import in_callers_mesh
+from jregen._validation import is_traced, require, whole_number
 from jregen._xla import namespace
 from jregen.drivers._chains import StoredChain, pool_chains
-from jregen.drivers._containers import Chain, Found, find_chains
+from jregen.drivers._containers import GivenChain, GivenChains, find_chains
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
@@ -21,7 +21,7 @@ from jregen.drivers._stepping import suited
 from jregen.io._chains import unpadded
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
-from jregen.io._source import Doubt
+from jregen.io._source import WarningNote
 from jregen.methods._method import flatten_methods
 from jregen.methods._signals import sum_signals
 from jregen.methods._spectral import Auto
@@ -117,7 +117,7 @@ def summary(
     pooled = pool_chains(methods, stored, key, warm_up, found.variables, burn_in)
     ranked = rank_draws([chain.path for chain in stored])
     pooled = [_named(with_ranks(x, ranked, len(stored), most), found, notes) for x in pooled]
-    for note in (note for note in notes if isinstance(note, Doubt)):
+    for note in (note for note in notes if isinstance(note, WarningNote)):
         warn(note)
     for result in pooled:
         warn_if_unreliable(result)
@@ -135,7 +135,7 @@ def _request(roles: dict[str, Any], burn_in: int) -> Request:
         return request_of(roles | {"skip": burn_in}, prefer_values=True)
 
 
-def _named(result: Estimate, found: Found, notes: list[str]) -> Estimate:
+def _named(result: Estimate, found: GivenChains, notes: list[str]) -> Estimate:
     if found.wrapped:
         wraps = np.array([name in found.wrapped for name in column_names(found.variables or ())])
         result = result._flagged(flag(Status.WRAPPED_ANGLE, wraps))
@@ -143,7 +143,7 @@ def _named(result: Estimate, found: Found, notes: list[str]) -> Estimate:
     return on_device(result, found.variables)
 
 
-def _without_padding(chain: Chain, notes: list[str]) -> Chain:
+def _without_padding(chain: GivenChain, notes: list[str]) -> GivenChain:
     values = np.asarray(chain.values)
     if values.ndim == 0 or values.size == 0:
         return chain
@@ -151,7 +151,7 @@ def _without_padding(chain: Chain, notes: list[str]) -> Chain:
     return chain if length == len(values) else jax.tree.map(lambda x: x[:length], chain)
 
 
-def _read(chain: Chain, index: int, burn_in: int, context: Any) -> StoredChain:
+def _read(chain: GivenChain, index: int, burn_in: int, context: Any) -> StoredChain:
     require(
         burn_in == 0 or burn_in < len(chain.values),
         f"burn_in is {burn_in}, but chain {index} has only {len(chain.values)} draws.",
@@ -168,7 +168,7 @@ def _read(chain: Chain, index: int, burn_in: int, context: Any) -> StoredChain:
     return StoredChain(path, SamplerSums(*[zero] * 6)._replace(divergences=count))
 
 
-def _with_weights(chains: list[Chain], weights: Any) -> list[Chain]:
+def _with_weights(chains: list[GivenChain], weights: Any) -> list[GivenChain]:
     is_list = isinstance(weights, list | tuple) and not all(np.isscalar(x) for x in weights[:1])
     lengths = [len(chain.values) for chain in chains]
     if not is_list:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jregen._loops import loops
-from jregen.methods._method import Block
+from jregen.methods._method import Segment
 
 
 class CycleCount(NamedTuple):
@@ -30,11 +30,11 @@ class WholeCycleRule(eqx.Module):
     cycles: Int[Array, ""]
     atom: int = eqx.field(static=True)
 
-    def admit(self, count: CycleCount, block: Block) -> tuple[CycleCount, Block]:
-        """Mask the block's draws outside the whole cycles."""
-        bad = ~((block.weights >= 0) & (block.weights <= 1))
-        own = (0 if block.atoms is None else block.atoms) == self.atom
-        regenerates = own & block.flips(block.weights)
+    def admit(self, count: CycleCount, segment: Segment) -> tuple[CycleCount, Segment]:
+        """Mask the segment's draws outside the whole cycles."""
+        bad = ~((segment.weights >= 0) & (segment.weights <= 1))
+        own = (0 if segment.atoms is None else segment.atoms) == self.atom
+        regenerates = own & segment.flips(segment.weights)
 
         def step(at: CycleCount, row: tuple) -> tuple[CycleCount, tuple]:
             present, regenerates, bad = row
@@ -48,9 +48,9 @@ class WholeCycleRule(eqx.Module):
             )
             return after, (live, live & (at.draws == 0), closes, due)
 
-        count, marks = loops().scan(step, count, (block.live, regenerates, bad))
+        count, marks = loops().scan(step, count, (segment.live, regenerates, bad))
         live, first, closes, due = marks
         # While the run waits to close, every coin is known to have failed.
-        weights = jnp.where(first | closes, 1, jnp.where(live & ~(due & own), block.weights, 0))
-        weights = jnp.where(live & bad, block.weights, weights)
-        return count, block._replace(weights=weights, live=live, first=first)
+        weights = jnp.where(first | closes, 1, jnp.where(live & ~(due & own), segment.weights, 0))
+        weights = jnp.where(live & bad, segment.weights, weights)
+        return count, segment._replace(weights=weights, live=live, first=first)

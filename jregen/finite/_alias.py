@@ -22,12 +22,12 @@ class AliasTable(eqx.Module):
         slots = 1 << int((laws > 0).sum(axis=1).max() - 1).bit_length()
         padded = np.pad(laws, ((0, 0), (0, max(slots - laws.shape[1], 0))))
         own = np.argsort(padded, axis=1)[:, -slots:]
-        share, donor = _level(slots * np.take_along_axis(padded, own, axis=1))
+        fraction, donor = _level(slots * np.take_along_axis(padded, own, axis=1))
         other = np.take_along_axis(own, donor, axis=1)
-        own = np.where(share > 0, own, other)
+        own = np.where(fraction > 0, own, other)
         pairs = np.stack([own, other], axis=-1).astype(np.int32)
-        self.outcomes = np.where((share <= 0.5)[..., None], pairs, pairs[..., ::-1])
-        self.rare_chance = np.minimum(share, 1 - share)
+        self.outcomes = np.where((fraction <= 0.5)[..., None], pairs, pairs[..., ::-1])
+        self.rare_chance = np.minimum(fraction, 1 - fraction)
 
     def pick(
         self, row: Int[ArrayLike, ""], bits: UInt32[Array, ""], uniform: Float[Array, ""]

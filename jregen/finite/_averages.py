@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jregen.finite import _graph
-from jregen.finite._estimator_variance import Blocks
+from jregen.finite._estimator_variance import ChainTerms
 from jregen.finite._kernel import Kernel
 from jregen.finite._minorization import Minorization
 from jregen.finite._steady import Steady, centre
@@ -56,9 +56,9 @@ class Average:
         steady, lag = self._kernel.steady, minorization.lag
         durations = np.vstack([np.ones(len(self._law)), self._moments[:4]])
         skeleton = steady if lag == 1 else self._skeleton(minorization)
-        blocks = Blocks(skeleton, steady.matrix, self._centred, self._unit_tavc, lag, durations)
+        terms = ChainTerms(skeleton, steady.matrix, self._centred, self._unit_tavc, lag, durations)
         weights = epsilon * self._kernel.restrict(minorization.weights)
-        return self._scaled(blocks.estimator_variance(weights, p), 4)
+        return self._scaled(terms.estimator_variance(weights, p), 4)
 
     @functools.cached_property
     def _unit_tavc(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen.finite import _hitting
 from jregen.finite._averages import Average
 from jregen.finite._holding import Holding

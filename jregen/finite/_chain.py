@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jregen._chain import AbstractChain
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen.finite import _graph, _powers, _spectrum, _splitting
 from jregen.finite._averages import Average
 from jregen.finite._base import AbstractFiniteChain

@@ -51,7 +51,7 @@ _ONE, _S, _LAST, _D, _C = (
 )
 
 
-class Blocks:
+class ChainTerms:
     """What η² needs that does not depend on the weights.
 
     Args:
@@ -117,9 +117,9 @@ class Blocks:
 class _Expectation:
     """Expectations of a polynomial over one block, from its first state x to its last state y."""
 
-    def __init__(self, blocks: Blocks, discounts: list[Matrix | float]) -> None:
-        self._blocks = blocks
-        self.kernel = functools.cache(lambda i, c: blocks.interior[i] * discounts[c])
+    def __init__(self, terms: ChainTerms, discounts: list[Matrix | float]) -> None:
+        self._terms = terms
+        self.kernel = functools.cache(lambda i, c: terms.interior[i] * discounts[c])
 
     def of(self, polynomial: _Polynomial, at_end: Vector | float = 1.0) -> Vector:
         """E[polynomial × at_end(y)] for each x."""
@@ -132,11 +132,11 @@ class _Expectation:
         return np.sum(parts, axis=0)
 
     def _parts(self, polynomial: _Polynomial) -> list[tuple[Matrix, Vector]]:
-        blocks = self._blocks
+        terms = self._terms
         return [
-            (self.kernel(i, c), coefficient * blocks.centred**j * blocks.durations[j + d])
+            (self.kernel(i, c), coefficient * terms.centred**j * terms.durations[j + d])
             for (i, j, d, c), coefficient in polynomial.terms.items()
-            if i < len(blocks.interior)
+            if i < len(terms.interior)
         ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen.finite._states import States
 
 MAX_STATES = 4000

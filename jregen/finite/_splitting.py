@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen.finite import _graph
 from jregen.finite._kernel import Kernel
 from jregen.finite._matrices import Matrix, Vector

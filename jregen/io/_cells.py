@@ -172,6 +172,6 @@ def spelled(label: Any) -> str:
 
 def natural_order(label: str) -> tuple[float, list[Any], str]:
     """A sort key that puts numbers first, by size, and "s2" before "s10"."""
-    pieces = re.split(r"([0-9]{1,18})", label.casefold())
-    words = [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+    parts = re.split(r"([0-9]{1,18})", label.casefold())
+    words = [int(part) if index % 2 else part for index, part in enumerate(parts)]
     return float(label) if _FLOAT.fullmatch(label) else np.inf, words, label

@@ -27,7 +27,7 @@ _RULES = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Draws:
+class ChainColumns:
     """One chain. `states` and `atoms` index `labels`; a chain has at most one of the two."""
 
     origin: str
@@ -40,7 +40,7 @@ class Draws:
         return len(next(iter(self.arrays.values())))
 
 
-def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
+def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColumns]:
     """The chains in one of a file's `tables`, less the burn-in. A frame keeps that, unchecked."""
     values, roles, groups = assign(table, request)
     source, parts = table.source, dict[str, np.ndarray]()
@@ -81,7 +81,7 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[Draws]:
         rows = min(map(len, groups)) + ("times" in roles)
         raise source.error(f"a chain has {rows:,} row(s), and {cause} leaves none of its draws.")
     names = [column.title for column in values]
-    return [Draws(source.name, names, chain, labels, wrapped) for chain in chains]
+    return [ChainColumns(source.name, names, chain, labels, wrapped) for chain in chains]
 
 
 def unpadded(values: np.ndarray, rows: Rows, note: Callable[[str], None]) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jregen.io._delimited import table_from_text
 from jregen.io._programs import CONTENT
-from jregen.io._source import Form, Source, opened, quoted
+from jregen.io._source import Dialect, Source, opened, quoted
 from jregen.io._table import MEND, Program, Table
 
 Index = dict[str, slice]
@@ -43,7 +43,7 @@ def _read_index(name: str) -> Index:
     """The rows of each variable, or nothing if the file is no index."""
     index: Index = {}
     last = 0
-    with opened(name, Form()) as source:
+    with opened(name, Dialect()) as source:
         for _, text in source.find(CONTENT):
             found = re.fullmatch(r'\s*"?([^\W\d][^\s"]*)"?\s+(\d{1,15})\s+(\d{1,15})\s*', text)
             if not found or found[1] in index or not last + 1 == int(found[2]) <= int(found[3]):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jregen.io._source import Doubt, quoted
+from jregen.io._source import WarningNote, quoted
 from jregen.io._table import Column, Rows, Table, at, titles
 
 _MOST_CHAINS = 100_000
@@ -25,7 +25,7 @@ _COLUMNS_FOR_TURNS = 20
 _FEWEST_ROUNDS = 50
 _BATCHES = 5
 _LASTING = 4  # a pattern's variance, over that of its change from batch to batch
-_TURNS_SHARE = 0.25  # of a column's variance, where chance gives about 1 / rounds
+_TURNS_FRACTION = 0.25  # of a column's variance, where chance gives about 1 / rounds
 
 
 def is_named(column: Column, pattern: str) -> bool:
@@ -199,11 +199,11 @@ def mention_turns(table: Table, columns: list[Column]) -> None:
         numbers = table.numbers[column][:length].reshape(_BATCHES, -1, turns)
         patterns = numbers.mean(1) - numbers.mean((1, 2))[:, None]
         # Draws that swing from side to side have a pattern too, but it does not last.
-        chance = max(_TURNS_SHARE * numbers.var(), _LASTING * patterns.var(0).mean())
+        chance = max(_TURNS_FRACTION * numbers.var(), _LASTING * patterns.var(0).mean())
         if np.ptp(numbers) > 0 and patterns.mean(0).var() > chance:
             problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
             remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
-            table.source.note(Doubt(f"{problem}. {remedy}."))
+            table.source.note(WarningNote(f"{problem}. {remedy}."))
             return
 
 

@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from jregen.io import _arrays, _coda, _frames, _programs, _saved, _xarray
 from jregen.io._cells import natural_order
-from jregen.io._chains import Draws, chains_of
+from jregen.io._chains import ChainColumns, chains_of
 from jregen.io._limits import MOST_STATES, require_memory
 from jregen.io._request import Request, request_of
-from jregen.io._source import FlagError, Source, form_of, listed, opened
+from jregen.io._source import FlagError, Source, dialect_of, listed, opened
 from jregen.io._table import Table, choose_table
 
 _CONSTANT_WEIGHTS = {0: "the chain never regenerates", 1: "the draws are independent"}
@@ -53,7 +53,7 @@ class Chains:
 class Reading(NamedTuple):
     """The chains, the settings of each saved run among them, and the notes."""
 
-    chains: list[Draws]
+    chains: list[ChainColumns]
     runs: list[dict[str, Any]]
     notes: list[str]
     skipped: int = 0
@@ -126,12 +126,12 @@ def read_files(
         if not (isinstance(value, int | np.integer) and value >= least):
             flag = f"--{name.replace('_', '-')}"
             raise FlagError(f"{flag} {value!r} is not a whole number of at least {least}.")
-    request, form = request_of(flags, prefer_values), form_of(flags)
+    request, dialect = request_of(flags, prefer_values), dialect_of(flags)
     found = Reading([], [], [], request.skip)
     given = flags["index"] and os.fspath(flags["index"])
     names, index = _coda.without_index(_file_names(paths), given, found.notes)
     for name in names:
-        with opened(name, form) as source, np.errstate(all="ignore"):
+        with opened(name, dialect) as source, np.errstate(all="ignore"):
             tables, run = _tables(source, request, flags["table"], flags["time_axis"], index)
             found.runs.extend([run] if run else [])
             chains = [chain for table in tables for chain in chains_of(table, request, len(tables))]
@@ -206,7 +206,7 @@ def _tables(
     return tables, {}
 
 
-def mention_weights(chains: list[Draws], source: Source) -> None:
+def mention_weights(chains: list[ChainColumns], source: Source) -> None:
     weights = [x.arrays["weights"] for x in chains if "weights" in x.arrays and len(x) > 10]
     if weights and (low := min(x[1:].min() for x in weights)) == max(x[1:].max() for x in weights):
         claim = _CONSTANT_WEIGHTS.get(low, "each move regenerates with that chance, in any state")
@@ -217,7 +217,7 @@ def mention_weights(chains: list[Draws], source: Source) -> None:
         source.note("the weights sum to 1, as importance weights do. Those go in --durations.")
 
 
-def _aligned(chains: list[Draws]) -> list[Draws]:
+def _aligned(chains: list[ChainColumns]) -> list[ChainColumns]:
     labels = sorted({label for chain in chains for label in chain.labels}, key=natural_order)
     if len(labels) > MOST_STATES:
         raise ValueError(f"the files have {len(labels):,} labels; the limit is {MOST_STATES:,}.")
@@ -227,7 +227,7 @@ def _aligned(chains: list[Draws]) -> list[Draws]:
     return [_relabelled(_reordered(chain, chains[0]), labels) for chain in chains]
 
 
-def _reordered(chain: Draws, first: Draws) -> Draws:
+def _reordered(chain: ChainColumns, first: ChainColumns) -> ChainColumns:
     """`chain` with its values in the order of those of `first`."""
     if chain.arrays.keys() != first.arrays.keys():
         raise ValueError(
@@ -249,7 +249,7 @@ def _reordered(chain: Draws, first: Draws) -> Draws:
     return dataclasses.replace(chain, names=first.names, arrays=chain.arrays | {"values": values})
 
 
-def _relabelled(chain: Draws, labels: list[str]) -> Draws:
+def _relabelled(chain: ChainColumns, labels: list[str]) -> ChainColumns:
     if chain.labels == labels:
         return chain
     position = {label: index for index, label in enumerate(labels)}

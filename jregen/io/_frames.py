@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jregen.io._arrays import refusing_damage
 from jregen.io._source import Source, listed
-from jregen.io._table import Piece, Program, Table
+from jregen.io._table import Program, RowBatch, Table
 
 
 def is_frame(data: Any) -> bool:
@@ -30,15 +30,17 @@ def table_from_frame(frame: Any, source: Source) -> Table:
         raise source.error(f"two columns have the same name, among {listed(names)}.")
 
     @functools.cache
-    def pieces() -> list[Piece]:
+    def row_batches() -> list[RowBatch]:
         indices = [column.index for column in table.columns]
         arrays = _from_pandas(frame.iloc[:, indices]) if is_pandas else frame.select(indices)
         _refuse_nested(arrays.schema, source)
         labels = {column.index for column in table.called["chains"] + table.called["counters"]}
         each = zip(indices, (array.combine_chunks() for array in arrays.columns), strict=True)
-        return [Piece({i: _cells(_ranked(x) if i in labels else x) for i, x in each}, len(frame))]
+        return [
+            RowBatch({i: _cells(_ranked(x) if i in labels else x) for i, x in each}, len(frame))
+        ]
 
-    table = Table(source, names, pieces, len(frame), Program(levels=levels))
+    table = Table(source, names, row_batches, len(frame), Program(levels=levels))
     return table
 
 
@@ -82,7 +84,7 @@ def _ranked(labels: Any) -> Any:
 def table_from_parquet(source: Source) -> Table:
     from pyarrow import parquet
 
-    def pieces() -> Iterator[Piece]:
+    def row_batches() -> Iterator[RowBatch]:
         seen, indices = 0, [column.index for column in table.columns]
         wanted = [schema.field(i).name for i in indices] if len(indices) < len(names) else None
         options = {"metadata": metadata, "pre_buffer": False, "buffer_size": 1 << 16}
@@ -90,7 +92,7 @@ def table_from_parquet(source: Source) -> Table:
             for batch in filter(len, file.iter_batches(columns=wanted, use_threads=False)):
                 if (seen := seen + len(batch)) <= metadata.num_rows:
                     cells = dict(zip(indices, map(_cells, batch.columns), strict=True))
-                    yield Piece(cells, len(batch))
+                    yield RowBatch(cells, len(batch))
             if seen != metadata.num_rows:
                 raise ValueError(f"{seen} rows of {metadata.num_rows}")
 
@@ -101,7 +103,7 @@ def table_from_parquet(source: Source) -> Table:
         names = schema.names
     # The index of a pandas frame is a column with no name of its own.
     names = ["index" if name == "__index_level_0__" else name for name in names]
-    table = Table(source, names, pieces, metadata.num_rows, Program())
+    table = Table(source, names, row_batches, metadata.num_rows, Program())
     return table
 
 

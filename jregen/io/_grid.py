@@ -19,7 +19,7 @@ from jregen.io._cells import (
 from jregen.io._delimited import decimal_mark
 from jregen.io._limits import MOST_STATES
 from jregen.io._source import Source, listed
-from jregen.io._table import Piece, Program, Table
+from jregen.io._table import Program, RowBatch, Table
 from jregen.io._text import Row, Text, width_of
 
 # A rating table has no row for default, and often none for withdrawn or repaid either.
@@ -74,7 +74,7 @@ def grid_from_rows(text: Text, rows: list[Row]) -> Grid:
         text.source.note(f"skipped {skipped:,} blank or comment line(s) between rows.")
     kept = [index for index in range(width) if any(row.cells[index] for row in rows)]
     names_at, kept = _text_columns(text, rows, kept)
-    if header is None and text.source.form.header is None and _opens_with_names(rows, kept):
+    if header is None and text.source.dialect.header is None and _opens_with_names(rows, kept):
         header, rows = rows[0], rows[1:]
         text.source.note(f"took line {header.line} for the names of the states.")
     for edge in (0, -1):
@@ -110,7 +110,7 @@ def grid_from_rows(text: Text, rows: list[Row]) -> Grid:
 def _split_header(text: Text, rows: list[Row]) -> tuple[Row | None, list[Row]]:
     """The row of names if it is plainly one, and the rows below it, all of one width."""
     width = width_of(rows)
-    if (line := text.source.form.header) is not None:
+    if (line := text.source.dialect.header) is not None:
         lead = sum(row.line <= line for row in rows)
     else:
         lead = next((i for i, row in enumerate(rows) if not _is_wording(row, width)), len(rows))
@@ -217,10 +217,12 @@ def parse_entries(text: Text, rows: list[Row], kept: list[int]) -> Float[np.ndar
     width, used = kept[-1] + 1, set(kept)
     flat = strings(row.cells[i] if i in used else "" for i in range(width) for row in rows)
     cells, lines = Cells(flat, len(rows)), np.array([row.line for row in rows])
-    piece = Piece(cells, len(rows), lines, decimal_mark(text.source, cells, lines, text.delimiter))
-    table = Table(text.source, [""] * width, lambda: [piece], len(rows), Program())
+    batch = RowBatch(
+        cells, len(rows), lines, decimal_mark(text.source, cells, lines, text.delimiter)
+    )
+    table = Table(text.source, [""] * width, lambda: [batch], len(rows), Program())
     columns = [table.columns[index] for index in kept]
-    numbers = np.stack([piece.numbers(index) for index in kept], axis=1)
+    numbers = np.stack([batch.numbers(index) for index in kept], axis=1)
     for row, index in np.argwhere(~np.isfinite(numbers)).tolist():
         if (cell := rows[row].cells[kept[index]]) in DASHES:
             text.source.note("read each dash as 0.")

@@ -10,7 +10,7 @@ from jregen.io._text import Row, Text, split, width_of
 _KNOWN_NAMES = {"weight", "weights", "value", "values", "state", "states", "atom", "label"}
 
 
-class Layout(NamedTuple):
+class Header(NamedTuple):
     """The column names, if any, and the line of the first draw."""
 
     names: list[str] | None
@@ -18,10 +18,10 @@ class Layout(NamedTuple):
     width: int
 
 
-def find_layout(text: Text) -> Layout:
+def find_header(text: Text) -> Header:
     """Where the draws start. A line that could be names or a draw is refused or noted."""
-    if text.source.form.header is not None:
-        return _given_layout(text, text.source.form.header)
+    if text.source.dialect.header is not None:
+        return _given_header(text, text.source.dialect.header)
     rows = text.head
     width = width_of(rows)
     numeric = _numeric_columns(rows, width)
@@ -45,23 +45,23 @@ def find_layout(text: Text) -> Layout:
     if names is None and _is_numbering(text, rows[start], rows[start + 1 :]):
         names = rows[start].cells
     if names is None:
-        return Layout(_names_in_comment(text, rows[start], width), rows[start].line, width)
+        return Header(_names_in_comment(text, rows[start], width), rows[start].line, width)
     if not ((numeric and all(map(is_text, rows[start].filled))) or _has_known_name(rows[start])):
         text.source.note(
             f"took line {rows[start].line} for column names. If it is a draw, pass --no-header."
         )
-    return Layout(names, rows[start + 1].line, width)
+    return Header(names, rows[start + 1].line, width)
 
 
-def _given_layout(text: Text, line: int) -> Layout:
+def _given_header(text: Text, line: int) -> Header:
     if line == 0:
-        return Layout(None, text.head[0].line, width_of(text.head))
+        return Header(None, text.head[0].line, width_of(text.head))
     header, *rows = text.head
     if not rows or header.line != line:
         raise text.source.error(f"no table starts at line {line}, which --header names.")
     if (names := _fitted(header.cells, rows, width := width_of(rows))) is None:
         raise text.wrong_width(header, width)
-    return Layout(names, rows[0].line, width)
+    return Header(names, rows[0].line, width)
 
 
 def _numeric_columns(rows: list[Row], width: int) -> list[int]:

@@ -13,7 +13,7 @@ from jregen.io._arrays import load_arrays
 from jregen.io._cells import spelled
 from jregen.io._grid import Grid, all_rows, check_size, grid_from_array, grid_from_rows
 from jregen.io._limits import MOST_STATES
-from jregen.io._source import Source, form_of, listed, opened, quoted
+from jregen.io._source import Source, dialect_of, listed, opened, quoted
 from jregen.io._text import read_text
 
 Square = Float[np.ndarray, "states states"]
@@ -68,8 +68,8 @@ def read_matrix(
     Raises:
         ValueError: For a file that is damaged or ambiguous, naming the place and the remedy.
     """
-    form = form_of(locals())
-    with opened(os.fspath(path), form) as source, np.errstate(all="ignore"):
+    dialect = dialect_of(locals())
+    with opened(os.fspath(path), dialect) as source, np.errstate(all="ignore"):
 
         def checked(grid: Grid) -> Matrix:
             return _checked(grid, source, transpose, normalize, rates or grid.rates)

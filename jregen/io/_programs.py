@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from jregen.io._delimited import table_from_text
-from jregen.io._source import EVERY_LINE, Form, Line, Source, listed, opened, quoted
+from jregen.io._source import EVERY_LINE, Dialect, Line, Source, listed, opened, quoted
 from jregen.io._table import Program, Table, choose_table
 
 # A line that is neither blank nor a comment.
@@ -153,7 +153,7 @@ def _getdist(source: Source, head: str) -> list[Program]:
     if found := re.match(r"\s*#\s*(weight\s+minuslogpost\b.*)", head):
         names = found[1].split()
     elif Path(beside).is_file():
-        with opened(beside, Form()) as listing:
+        with opened(beside, Dialect()) as listing:
             own = [line.text.split()[0].rstrip("*") for line in listing.find(CONTENT)]
         names = ["weight", "minuslogpost", *own]
         source.note(f"took the names from {beside}.")

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from jregen.io._limits import MOST_COLUMNS
 
 # Text is handled this many letters at a time, so that only its numbers are ever held whole.
-PIECE = 1 << 20
+CHUNK_SIZE = 1 << 20
 EVERY_LINE = range(1, 2**62)
 SPACE = " "
 # The unit separator, which no text holds, makes each line one cell.
@@ -39,12 +39,12 @@ class FlagError(ValueError):
     """Arguments that make no sense, whatever the files hold."""
 
 
-class Doubt(str):
+class WarningNote(str):
     """A note on draws that look misread. In Python it is a warning too."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class Dialect:
     """How a text file is written. `None` leaves that part to be detected.
 
     Attributes:
@@ -60,7 +60,7 @@ class Form:
     comment: str | None = None
 
 
-def form_of(flags: Mapping[str, Any]) -> Form:
+def dialect_of(flags: Mapping[str, Any]) -> Dialect:
     """The form that the flags describe, with marks given as themselves or by name."""
     header, comment = flags["header"], flags["comment"]
     delimiter = (_DELIMITERS | {"\\t": "\t"}).get(flags["delimiter"], flags["delimiter"])
@@ -74,7 +74,9 @@ def form_of(flags: Mapping[str, Any]) -> Form:
     if header is not None and not (isinstance(header, int) and header > 0):
         raise FlagError(f"--header {header!r} is not a line, counted from 1. See --no-header.")
     header = 0 if flags["no_header"] else header
-    return Form(flags["encoding"], delimiter, decimal, header, "" if comment == "none" else comment)
+    return Dialect(
+        flags["encoding"], delimiter, decimal, header, "" if comment == "none" else comment
+    )
 
 
 class Line(NamedTuple):
@@ -88,9 +90,9 @@ class Source:
 
     name: str
     path: Path = Path()
-    form: Form = Form()
+    dialect: Dialect = Dialect()
     notes: list[str] = dataclasses.field(default_factory=list)
-    lacks_line_end: bool = False  # known once the last piece has been read
+    lacks_line_end: bool = False  # known once the last chunk has been read
 
     def note(self, text: str) -> None:
         if (note := type(text)(f"{self.name}: {text}")) not in self.notes:
@@ -105,7 +107,7 @@ class Source:
         with self.path.open("rb") as file:
             return file.read(4096)
 
-    def pieces(self, span: range = EVERY_LINE) -> Iterator[tuple[int, str]]:
+    def chunks(self, span: range = EVERY_LINE) -> Iterator[tuple[int, str]]:
         """Runs of whole lines that end in line feeds, each with its first line's number."""
         end = 1
         for text in self._decoded():
@@ -129,14 +131,14 @@ class Source:
 
     def find(self, pattern: str, span: range = EVERY_LINE) -> Iterator[Line]:
         """Each line whose start matches, even after a trip through a web page."""
-        for first, text in self.pieces(span):
+        for first, text in self.chunks(span):
             yield from matching(pattern, first, text.replace("\u00a0", " ").replace("\0", ""))
 
     @functools.cached_property
     def encoding(self) -> str:
         """The encoding that was named, is marked, or is likeliest."""
         marked = (name for mark, name in _MARKS.items() if self.start.startswith(mark))
-        if named := self.form.encoding or next(marked, None):
+        if named := self.dialect.encoding or next(marked, None):
             return named
         even, odd = self.start[::2].count(0), self.start[1::2].count(0)
         if max(even, odd) > len(self.start) / 4 and min(even, odd) < len(self.start) / 20:
@@ -144,7 +146,7 @@ class Source:
         if re.search(rb"[\x01-\x08\x0e-\x19]", self.start):
             raise self.error("this is not text, NumPy, Parquet or netCDF-4. Export it as CSV.")
         with self.path.open("rb") as file:
-            while block := file.read(PIECE) + file.readline(_LONGEST_LINE):
+            while block := file.read(CHUNK_SIZE) + file.readline(_LONGEST_LINE):
                 if not block.isascii() and (page := _code_page(block)):
                     self.note(f"not UTF-8, so read as {page}. If names look odd, pass --encoding.")
                     return page
@@ -154,7 +156,7 @@ class Source:
         newline = "\n" if b"\n" in self.start else ""
         try:
             with self.path.open(encoding=self.encoding, newline=newline) as file:
-                while text := file.read(PIECE):
+                while text := file.read(CHUNK_SIZE):
                     if len(rest := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
                         raise self.error(f"a line is too long for {MOST_COLUMNS:,} columns.")
                     yield text + rest
@@ -168,7 +170,7 @@ class Source:
 
 
 def matching(pattern: str, first: int, text: str) -> Iterator[Line]:
-    """The lines of a piece whose start matches. The pattern must not match a line feed."""
+    """The lines of a chunk whose start matches. The pattern must not match a line feed."""
     number, start = first, 0
     # A search for a line feed is several times faster than one for ^.
     for found in re.finditer(rf"(?m)\n(?:{pattern}).*", "\n" + text[:-1]):
@@ -177,7 +179,7 @@ def matching(pattern: str, first: int, text: str) -> Iterator[Line]:
 
 
 @contextlib.contextmanager
-def opened(name: str, form: Form) -> Iterator[Source]:
+def opened(name: str, dialect: Dialect) -> Iterator[Source]:
     """The file, or standard input for "-". Pipes and gzip are unpacked into a temporary file."""
     with contextlib.ExitStack() as stack:
 
@@ -185,13 +187,13 @@ def opened(name: str, form: Form) -> Iterator[Source]:
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy")
             with copy.open("wb") as file:
                 shutil.copyfileobj(stream, file)
-            return Source("standard input" if name == "-" else name, copy, form)
+            return Source("standard input" if name == "-" else name, copy, dialect)
 
         if name == "-":
             source = spooled(sys.stdin.buffer)
         else:
             with open(name, "rb") as file:
-                source = Source(name, Path(name), form) if file.seekable() else spooled(file)
+                source = Source(name, Path(name), dialect) if file.seekable() else spooled(file)
         if source.start.startswith(b"\x1f\x8b"):
             try:
                 source = spooled(stack.enter_context(gzip.open(source.path)))

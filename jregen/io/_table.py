@@ -25,7 +25,7 @@ Rows = range | np.ndarray
 MEND = "Mend it: leaving the row out would join draws that were not neighbours."
 _SAMPLE_ROWS = 500
 _BLOCK = 1 << 17
-_FEW_ROWS = 100  # in a piece of a wide file, whose columns are then parsed in one call
+_FEW_ROWS = 100  # in a batch of a wide file, whose columns are then parsed in one call
 # What follows an array's name: b[1,2], b.1.2, and Stan's z.real and t:1.
 _ELEMENT = re.compile(r"(?:\[.*\]|[.:](?:[0-9]+|real|imag))+")
 
@@ -58,7 +58,7 @@ class Program(NamedTuple):
     levels: tuple[str, ...] | None = None
 
 
-class Piece(NamedTuple):
+class RowBatch(NamedTuple):
     """Some rows, as NumPy numbers or Arrow strings for each column. Only text has `lines`."""
 
     cells: Cells | list[Any] | dict[int, Any]
@@ -74,7 +74,7 @@ class Piece(NamedTuple):
 
 
 class Column:
-    """A column, which is judged by the cells of its first piece."""
+    """A column, which is judged by the cells of its first batch."""
 
     def __init__(self, name: str, index: int, table: "Table") -> None:
         self.name, self.index = name, index
@@ -97,7 +97,7 @@ class Column:
 
     @functools.cached_property
     def sample(self) -> list[str]:
-        """Cells from all along the piece."""
+        """Cells from all along the batch."""
         last, steps = len(self.cells) - 1, min(len(self.cells), _SAMPLE_ROWS) - 1
         return [cell_text(self.cells, step * last // (steps or 1)) for step in range(steps + 1)]
 
@@ -120,11 +120,11 @@ class Column:
 
 @dataclasses.dataclass
 class Table:
-    """Columns of equal length. `pieces` reads them afresh, and `most_rows` bounds their rows."""
+    """Columns of equal length. `row_batches` reads them afresh; `most_rows` bounds their rows."""
 
     source: Source
     names: list[str]
-    pieces: Callable[[], Iterable[Piece]]
+    row_batches: Callable[[], Iterable[RowBatch]]
     most_rows: int
     program: Program
     rows: int = 0
@@ -135,16 +135,16 @@ class Table:
             raise self.source.error("it has no data.")
         self.columns = [Column(name, index, self) for index, name in enumerate(self.names)]
         self.numbers: dict[Column, Float[np.ndarray, " rows"]] = {}
-        self.last: Any = None  # the last piece, once it is loaded
+        self.last: Any = None  # the last batch, once it is loaded
         self.is_frame = self.program.levels is not None
 
     @classmethod
     def whole(cls, source: Source, names: list[str], cells: list[Any], program: Program) -> "Table":
-        return cls(source, names, lambda: [Piece(cells, len(cells[0]))], len(cells[0]), program)
+        return cls(source, names, lambda: [RowBatch(cells, len(cells[0]))], len(cells[0]), program)
 
     @functools.cached_property
-    def first(self) -> Piece:
-        return next(iter(self.pieces()))
+    def first(self) -> RowBatch:
+        return next(iter(self.row_batches()))
 
     @functools.cached_property
     def called(self) -> dict[str, list[Column]]:
@@ -189,19 +189,19 @@ class Table:
         remedy = "Choose fewer columns with --values."
         require_memory(8 * self.most_rows * len(columns), f"{self.source.name}: it", remedy)
         numbers: Any = np.empty((len(columns), self.most_rows))
-        for piece in self.pieces():
-            rows = slice(self.rows, self.rows + piece.rows)
-            self.rows, self.last = rows.stop, piece
-            if isinstance(piece.cells, Cells) and piece.rows < _FEW_ROWS:
-                cells = piece.cells.at(np.arange(piece.rows), indices[:, None])
-                numbers[:, rows] = _cells.parse(cells, piece.decimal or ".").reshape(-1, piece.rows)
-            elif piece.rows == self.most_rows and piece.lines is None:
-                numbers = [piece.numbers(index) for index in indices]  # with no copy
+        for batch in self.row_batches():
+            rows = slice(self.rows, self.rows + batch.rows)
+            self.rows, self.last = rows.stop, batch
+            if isinstance(batch.cells, Cells) and batch.rows < _FEW_ROWS:
+                cells = batch.cells.at(np.arange(batch.rows), indices[:, None])
+                numbers[:, rows] = _cells.parse(cells, batch.decimal or ".").reshape(-1, batch.rows)
+            elif batch.rows == self.most_rows and batch.lines is None:
+                numbers = [batch.numbers(index) for index in indices]  # with no copy
             else:
                 for own, index in zip(numbers, indices, strict=True):
-                    own[rows] = piece.numbers(index)
+                    own[rows] = batch.numbers(index)
             if dated and not dated.holds_numbers:
-                numbers[columns.index(dated)][rows] = _cells.seconds(piece.cells[dated.index])
+                numbers[columns.index(dated)][rows] = _cells.seconds(batch.cells[dated.index])
         self.numbers = {x: part[: self.rows] for x, part in zip(columns, numbers, strict=True)}
 
     def finite(self, column: Column, chains: Iterable[Rows], remedy: str) -> None:
@@ -214,19 +214,19 @@ class Table:
     ) -> None:
         """Refuse a cell that is `wrong`, unless it is what a program writes for no number."""
         indices, start = np.array([column.index for column in columns]), 0
-        for piece in self.pieces():
-            rows, places = np.nonzero(wrong[start : start + piece.rows])
-            if isinstance(piece.cells, Cells):
-                cells = piece.cells.at(rows, indices[places])
+        for batch in self.row_batches():
+            rows, places = np.nonzero(wrong[start : start + batch.rows])
+            if isinstance(batch.cells, Cells):
+                cells = batch.cells.at(rows, indices[places])
             else:
                 is_text = np.array([not column.is_array for column in columns])[places]
                 rows, places = rows[is_text], places[is_text]
                 found = zip(rows.tolist(), indices[places], strict=True)
-                cells = _cells.strings(cell_text(piece.cells[i], row) for row, i in found)
+                cells = _cells.strings(cell_text(batch.cells[i], row) for row, i in found)
             if (mistyped := ~_cells.matches(cells, _cells.MISSING.pattern)).any():
                 cell = mistyped.argmax()
                 raise self.not_a_number(columns[places[cell]], start + int(rows[cell]), MEND)
-            start += piece.rows
+            start += batch.rows
 
     def labels(
         self, column: Column, *, keep_na: bool = False, most: int = MOST_STATES
@@ -259,7 +259,7 @@ class Table:
 
     def _encoded(self, column: Column) -> Iterator[tuple[Any, Int[np.ndarray, " rows"]]]:
         """Block by block, the distinct cells and each row's index among them."""
-        parts: Iterable[Any] = (piece.cells[column.index] for piece in self.pieces())
+        parts: Iterable[Any] = (batch.cells[column.index] for batch in self.row_batches())
         # Plain whole numbers that are loaded already spare a second pass over a large file.
         if self.rows > len(column.cells) and column in self.numbers:
             plain = all(re.fullmatch(r"0|[1-9][0-9]{0,8}", cell) for cell in column.sample)
@@ -276,11 +276,11 @@ class Table:
     def cell(self, column: Column, row: int) -> tuple[str, str]:
         """The text of a cell and the place of its row. The file is read again to find them."""
         left = row
-        for piece in self.pieces():
-            if left < piece.rows:
-                place = f"row {row + 1}" if piece.lines is None else f"line {piece.lines[left]}"
-                return cell_text(piece.cells[column.index], left), place
-            left -= piece.rows
+        for batch in self.row_batches():
+            if left < batch.rows:
+                place = f"row {row + 1}" if batch.lines is None else f"line {batch.lines[left]}"
+                return cell_text(batch.cells[column.index], left), place
+            left -= batch.rows
         raise self.source.error("the file changed while it was read.")
 
     def error(self, text: str, column: Column, row: int) -> ValueError:

@@ -60,9 +60,9 @@ class Text:
 
     def lines(self) -> Iterator[Line]:
         skip = re.compile(self.skip)
-        for first, text in self.source.pieces(self.span):
+        for first, text in self.source.chunks(self.span):
             for number, line in enumerate(text[:-1].split("\n"), first):
-                if number == self.source.form.header or not skip.match(line):
+                if number == self.source.dialect.header or not skip.match(line):
                     yield Line(number, line)
 
     def sample(self) -> list[Line]:
@@ -90,8 +90,8 @@ class Text:
         return Row(line.number, _tidied(cells))
 
     def recurs(self, cell: str, line: int) -> bool:
-        """Whether this very cell comes again within a piece after `line`."""
-        _, text = next(self.source.pieces(range(line + 1, self.span.stop)), (0, ""))
+        """Whether this very cell comes again within a chunk after `line`."""
+        _, text = next(self.source.chunks(range(line + 1, self.span.stop)), (0, ""))
         edge = rf"[\n{re.escape(self.delimiter)}]"
         found = cell in text and re.search(rf'{edge}[ "]*{re.escape(cell)}[ "]*{edge}', "\n" + text)
         return bool(found) or any(cell in row.cells for row in self.head if row.line > line)
@@ -99,14 +99,14 @@ class Text:
     def columns(
         self, first: int, width: int, *, strict: bool
     ) -> Iterator[tuple[Cells, Int[np.ndarray, " rows"]]]:
-        """Piece by piece from line `first`: the cells, and each row's line.
+        """Chunk by chunk from line `first`: the cells, and each row's line.
 
         What lies between two rows is noted, or refused if it could be a row. A comment is
         suspected of that only if `strict`.
         """
         pending: list[Line] = []
         gaps = earliest = 0
-        for start, text in self.source.pieces(range(first, self.span.stop)):
+        for start, text in self.source.chunks(range(first, self.span.stop)):
             lines = np.arange(start, start + text.count("\n"))
             if skipped := list(matching(self.skip, start, text)):
                 self.refuse_commented_rows(skipped if strict else [], width)
@@ -141,7 +141,7 @@ class Text:
 
     def refuse_commented_rows(self, skipped: Iterable[Line], width: int) -> None:
         """Refuse a comment among the rows that could as well be one of them."""
-        for number, line in skipped if self.source.form.comment is None else ():
+        for number, line in skipped if self.source.dialect.comment is None else ():
             if mark := re.match(r"\s*(#|%|//)[^\s#%]", line):
                 cells = split(line, self.delimiter)
                 if len(cells) == width and (width > 1 or cells[0].count(" ") < 2):
@@ -185,8 +185,8 @@ class Text:
         )
 
 
-def last_line(piece: str) -> str:
-    return piece[piece.rfind("\n", 0, -1) + 1 : -1]
+def last_line(chunk: str) -> str:
+    return chunk[chunk.rfind("\n", 0, -1) + 1 : -1]
 
 
 def check_width(width: int, source: Source) -> None:
@@ -201,10 +201,10 @@ def read_text(
     source: Source, remarks: str = "", span: range = EVERY_LINE, delimiter: str | None = None
 ) -> Text:
     """The table in these lines. `remarks` is a pattern for a program's own comments."""
-    form = source.form
+    dialect = source.dialect
     kinds = [r'(?:[^\S\n]|[,;]|"")*$', r"[ \t]*```"]
-    if form.comment != "":
-        marks = re.escape(form.comment) if form.comment else "#|%|//"
+    if dialect.comment != "":
+        marks = re.escape(dialect.comment) if dialect.comment else "#|%|//"
         kinds.append(rf'[ \t\f]*(?!{SPREADSHEET_ERROR})(?:{marks}|"# )')
     if remarks:
         kinds.append(rf'[ \t"]*(?:{remarks})')
@@ -213,12 +213,12 @@ def read_text(
     first, opening = next(text.lines(), (span.start, ""))
     if hint := re.fullmatch(r'"?sep=([\t -~])"?\s*', opening):
         first, delimiter = first + 1, delimiter or hint[1]
-    text = dataclasses.replace(text, span=range(max(first, form.header or 0), span.stop))
+    text = dataclasses.replace(text, span=range(max(first, dialect.header or 0), span.stop))
     if not (sample := [line.text for line in text.sample()]):
-        where = f" from line {form.header}, which --header names" if form.header else ""
+        where = f" from line {dialect.header}, which --header names" if dialect.header else ""
         remedy = " If its comments are rows, pass --comment none." * any(source.find(r"[#%/]"))
         raise source.error(f"the file has no data{where}.{remedy}")
-    delimiter = form.delimiter or delimiter or _detect(sample, form.decimal)
+    delimiter = dialect.delimiter or delimiter or _detect(sample, dialect.decimal)
     return dataclasses.replace(text, delimiter=delimiter)
 
 
@@ -256,7 +256,7 @@ def _squeezed(data: bytes, delimiter: str) -> bytes:
     return codes[1:][~(after_gap & (codes[1:] == 32))].tobytes().replace(b" \n", b"\n")
 
 
-class _Trial(NamedTuple):
+class _DelimiterTrial(NamedTuple):
     """How well a delimiter splits a sample."""
 
     agreement: float
@@ -309,19 +309,19 @@ def _detect(lines: list[str], decimal: str | None) -> str:
     return SPACE if spaced else NONE
 
 
-def _try(lines: list[str], delimiter: str) -> _Trial:
+def _try(lines: list[str], delimiter: str) -> _DelimiterTrial:
     rows = [Row(0, cells) for line in lines if len(cells := split(line, delimiter)) > 1]
     if not rows:
-        return _Trial(0, 0, 0)
+        return _DelimiterTrial(0, 0, 0)
     width = width_of(rows)
     usual = [row.cells for row in rows if len(row.cells) == width]
     cells = [cell for row in usual for cell in row[:20] if cell]
     # Rows of another width count for half: they are split, and may be the ones at fault.
     agreement = (len(usual) + len(rows)) / (2 * len(lines))
-    return _Trial(agreement, sum(map(is_entry, cells)) / max(len(cells), 1), width)
+    return _DelimiterTrial(agreement, sum(map(is_entry, cells)) / max(len(cells), 1), width)
 
 
-def _has_columns(space: _Trial, lines: list[str]) -> bool:
+def _has_columns(space: _DelimiterTrial, lines: list[str]) -> bool:
     """Whether spaces separate cells, and are not just part of labels such as "light rain"."""
     if space.numeric > 0.5 or all('" "' in re.sub(r"\s+", " ", line) for line in lines[-2:]):
         return True

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jregen.mcmc._positions import Layout
+from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._proposals import StudentProposal, standard_log_density
 from jregen.mcmc._tuning import Logs, Points
 
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
         stretch = np.sqrt(self.dof / random.chisquare(self.dof, (count, 1)))
         return self.centre + stretch * random.normal(size=(count, len(self.centre))) @ self.factor.T
 
-    def proposal(self, layout: Layout) -> StudentProposal:
+    def proposal(self, layout: PositionLayout) -> StudentProposal:
         return StudentProposal(layout.unflatten(self.centre), self.factor @ self.factor.T, self.dof)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import Move, Traits
-from jregen._checks import require, require_function, require_function_or_none
+from jregen._validation import require, require_function, require_function_or_none
 from jregen.mcmc._sampler import AbstractSampler, read_start
 from jregen.random import Noise
 from jregen.random._noise import from_key

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import Move, Signals, take_step
-from jregen._checks import parameter, require, require_function
+from jregen._validation import parameter, require, require_function
 from jregen._xla import choose
 from jregen.mcmc._kernels import AbstractKernel, read_kernel
 from jregen.mcmc._proposals import AbstractProposal, ResampledStart

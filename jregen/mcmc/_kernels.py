@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen._xla import choose
-from jregen.mcmc._positions import Layout
+from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
 from jregen.weights import product
@@ -100,7 +100,7 @@ class ForeignKernel(AbstractKernel):
             )
         else:
             moved, divergent = self.kernel(noise[0], position), False
-        if Layout(moved) != Layout(position):
+        if PositionLayout(moved) != PositionLayout(position):
             raise ValueError(
                 "kernel(key, position) must return the new position alone, in the same shape, "
                 f"but returned {jax.tree.map(jnp.shape, moved)}."

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import parameter, require, require_function
-from jregen._xla import compiled, reproducible, traced_once
+from jregen._validation import parameter, require, require_function
+from jregen._xla import jit_inside_step, jit_reproducible, jit_unoptimised
 from jregen.mcmc._independence import IndependenceMetropolis
 from jregen.mcmc._kernels import AbstractKernel, Moved
 from jregen.mcmc._pilot import evenly, pilot_size, require_bounded
-from jregen.mcmc._positions import Layout
+from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import LogDensity, State, evaluate, first_state
 from jregen.mcmc._tune_independence import tuned_on
 from jregen.mcmc._tuning import (
-    Draws,
+    PilotDraws,
     Stream,
     require_eager,
     require_varied,
@@ -88,7 +88,7 @@ def from_numpyro(
     kept = np.asarray(points, np.float64)
     doubtful = warn_if_divergent(int(divergent.sum()), divergent.size)
     doubtful |= warn_if_unsettled(kept, posterior.layout)
-    draws = Draws(evenly(kept, count), Layout(kept[0, 0]), doubtful)
+    draws = PilotDraws(evenly(kept, count), PositionLayout(kept[0, 0]), doubtful)
     require_varied(draws.points, "the pilot draws")
     nuts = _Nuts(np.asarray(np.median(step_sizes)), np.median(inverse_masses, axis=0))
     return tuned_on(draws, posterior, key, lambda fit: nuts, NumPyroSampler)
@@ -119,7 +119,7 @@ class _Posterior:
 
         free, values = jax.eval_shape(lambda: _sites(seeded))
         require(bool(free), "The model has no latent sample site, so there is nothing to sample.")
-        self.layout = Layout(free)
+        self.layout = PositionLayout(free)
         self.numbers = sum(math.prod(value.shape) for value in values)
         # Under jit the model's Python runs once, however often the drivers trace a step.
         self._log_density, self.constrained = jax.jit(log_density), jax.jit(constrained)
@@ -208,7 +208,7 @@ def _pilot(
     return jax.lax.map(chain, jax.random.split(key, (_CHAINS, 2)))  # type: ignore[return-value]
 
 
-_light_pilot, _optimised_pilot = compiled(_pilot), reproducible(_pilot)
+_light_pilot, _optimised_pilot = jit_unoptimised(_pilot), jit_reproducible(_pilot)
 
 
 class _Nuts(AbstractKernel):
@@ -224,7 +224,7 @@ class _Nuts(AbstractKernel):
         return _trajectory(self, log_density, position, *noise)
 
 
-@traced_once
+@jit_inside_step
 def _trajectory(
     nuts: _Nuts, log_density: LogDensity, position: Vector, momentum: Vector, key: PRNGKeyArray
 ) -> Moved:

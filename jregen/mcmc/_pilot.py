@@ -9,10 +9,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._checks import require, require_function, whole_number
-from jregen._xla import compiled
+from jregen._validation import require, require_function, whole_number
+from jregen._xla import jit_unoptimised
 from jregen.mcmc._kernels import AbstractKernel, read_kernel
-from jregen.mcmc._positions import Layout, as_floats
+from jregen.mcmc._positions import PositionLayout, as_floats
 from jregen.mcmc._sampler import (
     LogDensity,
     State,
@@ -24,7 +24,7 @@ from jregen.mcmc._sampler import (
 from jregen.mcmc._tuning import (
     FEWEST_DRAWS,
     DoubtfulArray,
-    Draws,
+    PilotDraws,
     Stream,
     require_eager,
     tuning_key,
@@ -52,7 +52,7 @@ class _Ensemble(NamedTuple):
 
 class _Mover(eqx.Module):
     log_density: LogDensity
-    layout: Layout
+    layout: PositionLayout
     kernel: AbstractKernel | None
 
 
@@ -122,11 +122,11 @@ def run_pilot(
     steps: int | None,
     chains: int | None,
     draws: int | None,
-) -> Draws:
+) -> PilotDraws:
     """`pilot`, in the form that the tuners work on."""
     require_function(log_density=log_density)
     start, key = read_start(start), tuning_key(key, Stream.PILOT)
-    layout = Layout(jax.eval_shape(start, key) if callable(start) else start)
+    layout = PositionLayout(jax.eval_shape(start, key) if callable(start) else start)
     if chains is None:
         chains = 64 if kernel is not None else int(np.clip(4 * layout.size, 64, 256))
     if steps is None:
@@ -157,10 +157,10 @@ def run_pilot(
     kept = np.concatenate(windows[_WARMUP_WINDOWS:]).transpose(1, 0, 2)
     warn_if_rounded(log_density, layout, np.asarray(ensemble.log_densities))
     divergent = warn_if_divergent(divergences, kept_windows * kept_stride * per_window)
-    return Draws(evenly(kept, draws), layout, warn_if_unsettled(kept, layout) or divergent)
+    return PilotDraws(evenly(kept, draws), layout, warn_if_unsettled(kept, layout) or divergent)
 
 
-@compiled
+@jit_unoptimised
 def _begin(mover: _Mover, start: Any, key: PRNGKeyArray, chains: int) -> _Ensemble:
     def at(position: PyTree) -> State:
         position = as_floats(position)
@@ -171,7 +171,7 @@ def _begin(mover: _Mover, start: Any, key: PRNGKeyArray, chains: int) -> _Ensemb
     return _Ensemble(states.position, states.log_ratio, jnp.zeros(mover.layout.size, float))
 
 
-@compiled
+@jit_unoptimised
 def _run(
     mover: _Mover,
     ensemble: _Ensemble,

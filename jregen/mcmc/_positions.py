@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jregen._checks import is_traced, parameter, require
+from jregen._validation import is_traced, parameter, require
 
 
-class Layout(eqx.Module):
+class PositionLayout(eqx.Module):
     """Where each leaf of a position lies in a vector: in the order of the drivers' columns.
 
     Unlike the inverse that `ravel_pytree` gives, it keeps leading axes and leaves NumPy in NumPy.

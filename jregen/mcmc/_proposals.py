@@ -12,8 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._checks import is_traced, parameter, require, require_function
-from jregen.mcmc._positions import Layout, inverse, lower_factor
+from jregen._validation import is_traced, parameter, require, require_function
+from jregen.mcmc._positions import PositionLayout, inverse, lower_factor
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
 from jregen.random._noise import from_key
@@ -75,7 +75,7 @@ class StudentProposal(AbstractProposal):
     _centre: Float[Array, " size"]
     _factor: Float[Array, "size size"]
     _whiten: Float[Array, "size size"]
-    _layout: Layout
+    _layout: PositionLayout
 
     def __init__(
         self, centre: PyTree, scale_matrix: Float[ArrayLike, "..."] = 1.0, dof: float = 10.0
@@ -84,7 +84,7 @@ class StudentProposal(AbstractProposal):
             not is_traced(dof) and np.ndim(dof) == 0 and np.isreal(dof) and dof > 0,
             f"dof must be a positive Python number, but is {dof!r}.",
         )
-        self.dof, self._layout = float(dof), Layout(centre)
+        self.dof, self._layout = float(dof), PositionLayout(centre)
         leaves = [parameter("centre", leaf).ravel() for leaf in jax.tree.leaves(centre)]
         self._centre = (jnp if is_traced(leaves) else np).concatenate(leaves)
         require(abs(self._centre) < np.inf, "centre must be finite.")
@@ -108,7 +108,7 @@ class StudentProposal(AbstractProposal):
         return self._layout.unflatten(self._centre + offset)
 
     def log_density(self, position: PyTree, /) -> Float[Array, ""]:
-        if Layout(position) != self._layout:
+        if PositionLayout(position) != self._layout:
             raise ValueError(
                 f"The proposal's centre has leaves of shapes {self._layout.shapes} in "
                 f"{self._layout.structure}, and the position must too."

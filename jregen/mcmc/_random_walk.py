@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import Move, Signals, Traits, take_step
-from jregen._checks import is_traced, parameter, require, require_function
+from jregen._validation import is_traced, parameter, require, require_function
 from jregen._xla import choose
-from jregen.mcmc._positions import Layout, as_floats, inverse, lower_factor
+from jregen.mcmc._positions import PositionLayout, as_floats, inverse, lower_factor
 from jregen.mcmc._sampler import (
     AbstractSampler,
     LogDensity,
@@ -75,7 +75,7 @@ class RandomWalkMetropolis(AbstractSampler):
         self.log_density, self._start, self.predicted_rate = log_density, read_start(start), None
         first = self.init(jax.random.key(0))
         require_inside(first)
-        layout = Layout(first.position)
+        layout = PositionLayout(first.position)
         self._factor = lower_factor("covariance", covariance, layout.size)
         self._axes = _read_axes(axes, layout.size)
         grid = read_edges(edges)

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import explaining_tracer_errors, is_traced, require
 from jregen._loops import while_loop
-from jregen.mcmc._positions import Layout
+from jregen._validation import explaining_tracer_errors, is_traced, require
+from jregen.mcmc._positions import PositionLayout
 
 LogDensity = Callable[[Any], Float[ArrayLike, ""]]
 
@@ -36,9 +36,9 @@ class AbstractSampler(AbstractChain):
         would get the wrong ones: index a result by name instead, as in `result["mu"]`.
         """
         position = jax.eval_shape(lambda: self.position(self.init(jax.random.key(0))))
-        layout = Layout(position)
+        layout = PositionLayout(position)
         require(
-            Layout(jax.eval_shape(lambda own: self.observe(own), position)) == layout,
+            PositionLayout(jax.eval_shape(lambda own: self.observe(own), position)) == layout,
             "This sampler observes something other than its position, so unflatten would put "
             'numbers under the wrong names. Index the result by name, as in result["mu"].',
         )

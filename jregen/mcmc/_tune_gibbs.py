@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jregen._checks import require
-from jregen._xla import compiled
+from jregen._validation import require
+from jregen._xla import jit_unoptimised
 from jregen.mcmc._gibbs import TwoBlockGibbs
 from jregen.mcmc._tuning import (
     FEWEST_DRAWS,
@@ -67,7 +67,7 @@ def tune_gibbs(
     return with_rate(tuned, float(_rate(best, *held)))
 
 
-@compiled
+@jit_unoptimised
 def _summaries(sampler: TwoBlockGibbs, draws: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
     def one(u: PyTree, v: PyTree) -> tuple[Array, Array]:
         pair = (sampler.natural(v), sampler.statistic(u))
@@ -76,7 +76,7 @@ def _summaries(sampler: TwoBlockGibbs, draws: tuple[PyTree, PyTree]) -> tuple[Ar
     return jax.vmap(one)(*draws)
 
 
-@compiled
+@jit_unoptimised
 def _rate(cells: GibbsCells, naturals: Points, statistics: Points) -> Float[Array, ""]:
     return jax.numpy.exp(jax.vmap(cells.log_weight)(naturals, statistics)[0]).mean()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jregen._checks import require_function
+from jregen._validation import require_function
 from jregen.mcmc._fit import Fit, fit_student
 from jregen.mcmc._independence import IndependenceMetropolis
 from jregen.mcmc._kernels import GaussianWalk, read_kernel
@@ -16,7 +16,7 @@ from jregen.mcmc._pilot import run_pilot
 from jregen.mcmc._proposals import ResampledStart
 from jregen.mcmc._sampler import LogDensity
 from jregen.mcmc._tuning import (
-    Draws,
+    PilotDraws,
     best_level,
     generator,
     hold_out,
@@ -107,7 +107,7 @@ def tune_independence(
 
 
 def tuned_on(
-    draws: Draws,
+    draws: PilotDraws,
     log_density: LogDensity,
     key: PRNGKeyArray,
     kernel: Callable[[Fit], Any],
@@ -121,7 +121,9 @@ def tuned_on(
     return with_rate(sampler, rate, draws.doubtful)
 
 
-def _search(log_density: LogDensity, draws: Draws, key: PRNGKeyArray) -> tuple[Fit, float, float]:
+def _search(
+    log_density: LogDensity, draws: PilotDraws, key: PRNGKeyArray
+) -> tuple[Fit, float, float]:
     """The best proposal, its log level and its rate."""
     points, layout, _ = draws
     random, (fitted, held) = generator(key), hold_out(points)

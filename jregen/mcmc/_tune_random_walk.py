@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp, ndtr, ndtri
 
-from jregen._checks import require_function
+from jregen._validation import require_function
 from jregen.mcmc._fit import fit_student
 from jregen.mcmc._proposals import ResampledStart
 from jregen.mcmc._random_walk import RandomWalkMetropolis, cell_centres
@@ -35,7 +35,7 @@ _WIDEST_GRID = 3.5  # half its width, in standard deviations of the target
 _MOST_HELD = 1024
 
 
-class _Trial(NamedTuple):
+class _StepTrial(NamedTuple):
     step: float
     edges: list[Float[np.ndarray, " edge"]]
     levels: Float[np.ndarray, " cell"]
@@ -100,7 +100,7 @@ def _try(
     at_held: Logs,
     log_density: Callable[[Points], Logs],
     random: np.random.Generator,
-) -> _Trial:
+) -> _StepTrial:
     """The best levels and the rate of one grid, in coordinates where the steps are spherical.
 
     A cell's rate is the chance of leaving for it times the chance of arriving in it. Averaging the
@@ -117,4 +117,4 @@ def _try(
         gap = abs(held - centre) / step
         results.append(best_level(at_held, at_landed, -(gap * (gap / 2 + half)).sum(1)))
     levels, log_rates = np.transpose(results)
-    return _Trial(step, edges, levels, float(logsumexp(log_rates) + np.log(mass).sum()))
+    return _StepTrial(step, edges, levels, float(logsumexp(log_rates) + np.log(mass).sum()))

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp
 
-from jregen._checks import is_traced, require, whole_number
-from jregen._xla import compiled, under_transformation
-from jregen.mcmc._positions import Layout
+from jregen._validation import is_traced, require, whole_number
+from jregen._xla import jit_unoptimised, under_transformation
+from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import AbstractSampler, LogDensity, epsilon, evaluate
 from jregen.random import _streams as streams
 from jregen.results import _checks as checks
@@ -38,11 +38,11 @@ class Stream(enum.IntEnum):
     SEARCH = 0x70000002
 
 
-class Draws(NamedTuple):
+class PilotDraws(NamedTuple):
     """Pilot draws as rows, the layout of one, and whether a warning cast doubt on them."""
 
     points: Points
-    layout: Layout
+    layout: PositionLayout
     doubtful: bool
 
 
@@ -55,7 +55,7 @@ def tuning_key(key: PRNGKeyArray, stream: Stream) -> PRNGKeyArray:
     return _fold(key, np.uint32(stream))
 
 
-@compiled
+@jit_unoptimised
 def _fold(key: PRNGKeyArray, stream: Any) -> PRNGKeyArray:
     checked = jax.random.wrap_key_data(streams.root_seed(key), impl="threefry2x32")
     return jax.random.fold_in(checked, stream)
@@ -74,7 +74,7 @@ def require_eager(name: str, arguments: PyTree) -> None:
     )
 
 
-def read_draws(log_density: LogDensity, draws: PyTree, grouped: bool | None) -> Draws:
+def read_draws(log_density: LogDensity, draws: PyTree, grouped: bool | None) -> PilotDraws:
     """A user's pilot draws, whose leaves begin with a draw axis or with (chain, draw)."""
     given, structure = jax.tree.flatten(draws)
     leaves = [np.asarray(leaf, np.float64) for leaf in given]
@@ -91,9 +91,9 @@ def read_draws(log_density: LogDensity, draws: PyTree, grouped: bool | None) -> 
     rows = np.concatenate([leaf.reshape(*leaf.shape[:axes], -1) for leaf in leaves], axis=-1)
     points = rows.reshape(-1, rows.shape[-1])
     require_varied(points, "the pilot draws")
-    layout = Layout(jax.tree.unflatten(structure, [leaf[(0,) * axes] for leaf in leaves]))
+    layout = PositionLayout(jax.tree.unflatten(structure, [leaf[(0,) * axes] for leaf in leaves]))
     doubtful = any(isinstance(leaf, DoubtfulArray) for leaf in given)
-    return Draws(points, layout, doubtful or (grouped and warn_if_unsettled(rows, layout)))
+    return PilotDraws(points, layout, doubtful or (grouped and warn_if_unsettled(rows, layout)))
 
 
 def _looks_grouped(log_density: LogDensity, draws: PyTree) -> bool:
@@ -113,7 +113,7 @@ def _looks_grouped(log_density: LogDensity, draws: PyTree) -> bool:
     return (min(leading)[0] <= _MOST_OBVIOUS_CHAINS or not suits(1)) and suits(2)
 
 
-def warn_if_unsettled(draws: Float[np.ndarray, "chain draw size"], layout: Layout) -> bool:
+def warn_if_unsettled(draws: Float[np.ndarray, "chain draw size"], layout: PositionLayout) -> bool:
     """Whether the ranks spread more over all chains than within half chains, with a warning."""
     half = draws.shape[1] // 2
     if half < 2:
@@ -145,7 +145,7 @@ def warn_if_divergent(divergences: int, steps: int) -> bool:
     return divergences > 0
 
 
-def warn_if_rounded(log_density: LogDensity, layout: Layout, values: Logs) -> None:
+def warn_if_rounded(log_density: LogDensity, layout: PositionLayout, values: Logs) -> None:
     """Warn now of what a run would report as `LOW_PRECISION`."""
     spacing = epsilon(log_density, layout.unflatten(np.zeros(layout.size)))
     if checks.low_precision(spacing * abs(values).sum(dtype=np.float64), values.size):
@@ -169,7 +169,7 @@ def hold_out(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[:cut], rows[cut:]
 
 
-def log_densities(log_density: LogDensity, layout: Layout, points: Points) -> Logs:
+def log_densities(log_density: LogDensity, layout: PositionLayout, points: Points) -> Logs:
     """The log density at each row, in batches of one size so that it compiles once."""
     padded = np.resize(points, (-(-len(points) // _BATCH) * _BATCH, layout.size))
     batches = [
@@ -178,7 +178,7 @@ def log_densities(log_density: LogDensity, layout: Layout, points: Points) -> Lo
     return np.concatenate(batches, dtype=np.float64)[: len(points)]
 
 
-def pilot_log_densities(log_density: LogDensity, layout: Layout, points: Points) -> Logs:
+def pilot_log_densities(log_density: LogDensity, layout: PositionLayout, points: Points) -> Logs:
     """The same, for points that claim to come from the target."""
     values = log_densities(log_density, layout, points)
     require(
@@ -189,8 +189,8 @@ def pilot_log_densities(log_density: LogDensity, layout: Layout, points: Points)
     return values
 
 
-@compiled
-def _batch(log_density: LogDensity, layout: Layout, points: Points) -> Array:
+@jit_unoptimised
+def _batch(log_density: LogDensity, layout: PositionLayout, points: Points) -> Array:
     return jax.vmap(lambda point: evaluate(log_density, layout.unflatten(point)))(points)
 
 

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jregen._checks import is_traced
 from jregen._loops import HIGHEST, LOWEST, SUM, loops
+from jregen._validation import is_traced
 from jregen._xla import choose, namespace, power_of_two_below, repeat
-from jregen.methods._sums import Centring, Columns, PerLane, Sum, share
+from jregen.methods._sums import Centring, Columns, PerLane, Sum, fraction_of
 from jregen.random._words import Word
 from jregen.results._evidence import BlockEvidence
 
@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
         """Each block with the draws of its counterpart."""
         xp, times = namespace(self, other), self.times + other.times
         return Blocks(
-            self.means + share(other.times, times) * (other.means - self.means),
+            self.means + fraction_of(other.times, times) * (other.means - self.means),
             times,
             xp.maximum(self.highest, other.highest),
             xp.minimum(self.lowest, other.lowest),
@@ -80,7 +80,7 @@ class Blocks(NamedTuple):
 
     def as_one(self) -> "Blocks":
         time = self.times.sum(0)
-        mean = (share(self.times, time) * self.means).sum(0)
+        mean = (fraction_of(self.times, time) * self.means).sum(0)
         return Blocks(mean, time, self.highest.max(0), self.lowest.min(0))
 
     def lengthened(
@@ -140,7 +140,7 @@ def record_rows(
     def part(index: UInt32[Array, ""]) -> Blocks:
         since = index * size
         time = jnp.where((places >= since) & (places < since + size), durations, 0).sum(0)
-        rows = values, share(durations, time), live
+        rows = values, fraction_of(durations, time), live
         mean, highest, lowest = loops().fold_rows(since, size, of_row, folds, *rows)
         return Blocks(mean, time, highest, lowest)
 
@@ -149,7 +149,9 @@ def record_rows(
     return loops().join_into(blocks, first, parts, most, part, Blocks.joined, nothing)
 
 
-def outline(values: Rows, durations: Durations | None, origin: Columns, earlier: Any) -> Blocks:
+def provisional_blocks(
+    values: Rows, durations: Durations | None, origin: Columns, earlier: Any
+) -> Blocks:
     """The blocks of stored draws, in their places after `earlier` draws, before z is known.
 
     For now each has the mean of them all, which is what the centring needs.
@@ -168,20 +170,24 @@ def outline(values: Rows, durations: Durations | None, origin: Columns, earlier:
     scale = power_of_two_below(largest / 4)  # so that 0.5 / scale is a normal number
     terms = values * (0.5 / scale)
     terms -= origin / scale
-    mean = terms.mean(0) if durations is None else (terms * share(durations, times.sum(0))).sum(0)
+    mean = (
+        terms.mean(0)
+        if durations is None
+        else (terms * fraction_of(durations, times.sum(0))).sum(0)
+    )
     return Blocks(xp.broadcast_to(scale * mean, highest.shape), times, highest, lowest)
 
 
 def with_means(blocks: Blocks, z: Sum, centring: Centring, origin: Columns, earlier: Any) -> Blocks:
-    """The outline with each block's own mean."""
-    offsets = share(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
+    """Provisional blocks, with each one's own mean."""
+    offsets = fraction_of(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
     means = centring.unit * offsets + (centring.half_shift - origin)
     return blocks._replace(means=namespace(means).where(blocks.times > 0, means, 0))
 
 
 class _Reduction(NamedTuple):
     identity: float
-    at_hand: np.ufunc
+    in_numpy: np.ufunc
     traced: Callable[..., Array]
     scattered: Callable[..., Array]
 
@@ -202,7 +208,7 @@ def _by_block(how: _Reduction, rows: Rows, earlier: Any) -> Float[Array, "block 
         found: Any = lax.reduce_window(rows, how.identity, how.traced, window, window, padding)
     else:
         starts = np.maximum(np.arange(-(earlier % length), count, length), 0)
-        found = how.at_hand.reduceat(rows, starts)
+        found = how.in_numpy.reduceat(rows, starts)
     xp, first = namespace(found), earlier // length
     unused = xp.full((BLOCKS - len(found), *found.shape[1:]), how.identity, found.dtype)
     return xp.concatenate([unused[:first], found, unused[first:]])
@@ -219,29 +225,31 @@ def used_blocks(times: Float[Array, "block 1 lane"]) -> int:
 def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     """Examine the block sums of draws with this variance."""
     xp, time = namespace(blocks), blocks.d.sum(0)
-    shares = blocks.d / time
-    Y = blocks.x - shares * blocks.x.sum(0)
-    count, squares = 1 / (shares * shares).sum(0), (Y * Y).sum(0)
+    fractions = blocks.d / time
+    Y = blocks.x - fractions * blocks.x.sum(0)
+    count, squares = 1 / (fractions * fractions).sum(0), (Y * Y).sum(0)
     usable = (count >= _FEWEST_BLOCKS) & (squares > 0)
     y = xp.where(usable, Y / xp.sqrt(squares), 0)
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
     changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
-    in_pairs = skew_and_excess(y[::2] + y[1::2], shares[::2] + shares[1::2])
-    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, shares))
+    in_pairs = skew_and_excess(y[::2] + y[1::2], fractions[::2] + fractions[1::2])
+    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, fractions))
     return BlockEvidence(
         number=count,
         variance=xp.where(usable, squares * count / (count - 1), 0),
         y=y,
-        shares=shares,
+        fractions=fractions,
         changes=changes & usable,
         skew=xp.where(usable, skew, 0),
         excess=xp.where(usable, excess, 0),
     )
 
 
-def skew_and_excess(y: Float[Array, "block column lane"], shares: Array) -> tuple[Columns, Columns]:
+def skew_and_excess(
+    y: Float[Array, "block column lane"], fractions: Array
+) -> tuple[Columns, Columns]:
     """a and e, whatever the scale of y."""
-    xp, y2, B = namespace(y), y * y, 1 / (shares * shares).sum(0)
+    xp, y2, B = namespace(y), y * y, 1 / (fractions * fractions).sum(0)
     norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
     return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)

@@ -15,7 +15,13 @@ from jregen.methods._sums import Columns, mean_offset, transform
 from jregen.results import _checks as checks
 from jregen.results._checks import Alarm
 from jregen.results._estimate import METHOD_CODES, Reason
-from jregen.results._evidence import BlockEvidence, ChainEvidence, Likeness, PartEvidence, Spread
+from jregen.results._evidence import (
+    BlockEvidence,
+    ChainEvidence,
+    NoiseEvidence,
+    PartEvidence,
+    Spread,
+)
 from jregen.results._status import Flags, Status, flag, flags_fault, gravest, status_of
 
 if TYPE_CHECKING:
@@ -164,8 +170,8 @@ def _compare_chains(
     statistics: "SufficientStatistics", sums: "PooledSums", variance: Columns
 ) -> ChainEvidence:
     xp, chains, time = namespace(sums), sums.chains, sums.moments.dd
-    share = sums.between.dd / (time * time)
-    between = Spread(sums.between.xx, share, 1 / share)
+    shrinkage = sums.between.dd / (time * time)
+    between = Spread(sums.between.xx, shrinkage, 1 / shrinkage)
     means = sums.chain_means.xx / time
     unsplit = rhat(variance, means, chains, sums.draws)
     centring, minima = statistics.centring, statistics.minima
@@ -209,7 +215,7 @@ def _pool_flags(
     chains: ChainEvidence,
     parts: PartEvidence,
     blocks: BlockEvidence,
-    likeness: Likeness,
+    likeness: NoiseEvidence,
 ) -> Flags:
     """One fault can set off several of these tests, and the status should name its cause."""
     drifts = checks.drift(parts, chains)

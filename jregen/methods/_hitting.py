@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jregen._checks import require
 from jregen._loops import loops
+from jregen._validation import require
 from jregen._xla import choose, namespace
-from jregen.methods._method import Block
-from jregen.methods._pieces import (
+from jregen.methods._method import Segment
+from jregen.methods._passages import (
     AbstractTwoAtoms,
     CycleMemory,
     CycleTotals,
@@ -32,7 +32,7 @@ Rows = Float[Array, "*time row lane"]
 
 
 class Stops(NamedTuple):
-    """The sums over pieces that the average needs."""
+    """The sums over passages that the average needs."""
 
     direct: Rows  # the amounts of the stays and exits, which open their cycles
     onward: PerLane  # what the exits pass on: 0 from one that hits
@@ -40,7 +40,7 @@ class Stops(NamedTuple):
     stops: Rows  # the amounts of the loops that hit and of the returns
     neighbours: Rows  # what each exit passes on, times the amount of its own return
     hitting_loops: PerLane
-    hits: PerLane  # pieces of any kind
+    hits: PerLane  # passages of any kind
 
 
 class HittingSums(NamedTuple):
@@ -49,22 +49,22 @@ class HittingSums(NamedTuple):
 
 
 def stop_sums(
-    pieces: EndedPassages,
+    passages: EndedPassages,
     hit: Bool[Array, "time 1 lane"],
     amounts: tuple[Rows, Rows],
     factor: Array,
 ) -> Stops:
-    """What each row's piece adds, from its amount, the previous return's, and an exit's factor."""
+    """What each row's passage adds, from its amount, the last return's, and an exit's factor."""
     amount, previous = amounts
-    onward = only(pieces.exits & ~hit, factor)
-    ended = pieces.stays | pieces.exits | pieces.loops | pieces.returns
+    onward = only(passages.exits & ~hit, factor)
+    ended = passages.stays | passages.exits | passages.loops | passages.returns
     return Stops(
-        only(pieces.stays | pieces.exits, amount),
+        only(passages.stays | passages.exits, amount),
         onward,
-        only(pieces.first_exit, onward),
-        only((pieces.loops & hit) | pieces.returns, amount),
+        only(passages.first_exit, onward),
+        only((passages.loops & hit) | passages.returns, amount),
         onward * previous,
-        (pieces.loops & hit).astype(amount.dtype),
+        (passages.loops & hit).astype(amount.dtype),
         (ended & hit).astype(amount.dtype),
     )
 
@@ -103,33 +103,33 @@ class HittingReward(AbstractTwoAtoms):
     def __init__(self, v: int = 0, w: Int[ArrayLike, ""] | None = None) -> None:
         AbstractTwoAtoms.__init__(self, v, w)
 
-    def _draws(self, block: Block) -> Rows:
+    def _draws(self, segment: Segment) -> Rows:
         require(
-            block.values.shape[1] >= 2,
+            segment.values.shape[1] >= 2,
             "HittingReward needs values with the columns (reward, hit), but there is only one. "
             "For the time to reach state 7, observe lambda x: (1.0, x == 7).",
         )
-        rewards = block.values[:, :-1] * (1 if block.durations is None else block.durations)
-        return only(block.live, jnp.concatenate([rewards, block.values[:, -1:]], axis=1))
+        rewards = segment.values[:, :-1] * (1 if segment.durations is None else segment.durations)
+        return only(segment.live, jnp.concatenate([rewards, segment.values[:, -1:]], axis=1))
 
     def _extend(self, summary: Rows, draw: Rows) -> Rows:
         is_mark = (jnp.arange(len(draw)) == len(draw) - 1)[:, None]
         counts = (summary[-1:] == 0) & (is_mark | (draw[-1:] == 0))
         return summary + jnp.where(counts, draw, 0)
 
-    def _piece_sums(self, pieces: EndedPassages, block: Block) -> HittingSums:
-        amount = pieces.summary
+    def _passage_sums(self, passages: EndedPassages, segment: Segment) -> HittingSums:
+        amount = passages.summary
         hit = amount[:, -1:] > 0
-        stops = stop_sums(pieces, hit, (amount, pieces.previous), jnp.ones((), amount.dtype))
-        return HittingSums(stops, only(pieces.loops & ~hit, amount))
+        stops = stop_sums(passages, hit, (amount, passages.previous), jnp.ones((), amount.dtype))
+        return HittingSums(stops, only(passages.loops & ~hit, amount))
 
-    def _bad_marks(self, block: Block) -> Bool[Array, "time 1 lane"]:
-        return is_not_mark(block.values[:, -1:])
+    def _bad_marks(self, segment: Segment) -> Bool[Array, "time 1 lane"]:
+        return is_not_mark(segment.values[:, -1:])
 
     def finish(
         self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
     ) -> Hitting:
-        cycles, crossings, (sums, misses) = totals.pieces
+        cycles, crossings, (sums, misses) = totals.passages
         # The loops that miss fall evenly into the gaps between the stops.
         gaps = namespace(sums).maximum(crossings + sums.hitting_loops, 1)
         total = sums.direct + sums.onward * misses / gaps
@@ -146,7 +146,7 @@ LONGEST_RUN = 16
 
 
 class TiltedPassage(NamedTuple):
-    """A draw; or a piece, with the product of the ratios of its moves up to the hit."""
+    """A draw; or a passage, with the product of the ratios of its moves up to the hit."""
 
     ratio: PerLane
     hit: PerLane
@@ -178,7 +178,7 @@ class HittingChance(AbstractTwoAtoms):
 
     The standard estimator is the mean over cycles of the product of the ratios up to the hit, or
     of 0 if there is none. Here it is averaged over all permutations of the w-cycles. To keep the
-    memory fixed, a cycle that makes over 16 loops at w before the piece that hits counts as it
+    memory fixed, a cycle that makes over 16 loops at w before the passage that hits counts as it
     happened and not in that average. Over a fixed number of cycles the sum is exactly unbiased.
 
     Args:
@@ -189,17 +189,17 @@ class HittingChance(AbstractTwoAtoms):
     def __init__(self, v: int = 0, w: Int[ArrayLike, ""] | None = None) -> None:
         AbstractTwoAtoms.__init__(self, v, w)
 
-    def _draws(self, block: Block) -> TiltedPassage:
+    def _draws(self, segment: Segment) -> TiltedPassage:
         require(
-            block.values.shape[1] == 2,
+            segment.values.shape[1] == 2,
             "HittingChance needs values with the two columns (hit, likelihood ratio), "
-            f"but there are {block.values.shape[1]}.",
+            f"but there are {segment.values.shape[1]}.",
         )
-        hit, ratio = block.values[:, :1], block.values[:, 1:]
-        return only(block.live, TiltedPassage(ratio, hit, jnp.ones_like(hit)))
+        hit, ratio = segment.values[:, :1], segment.values[:, 1:]
+        return only(segment.live, TiltedPassage(ratio, hit, jnp.ones_like(hit)))
 
     def _extend(self, summary: TiltedPassage, draw: TiltedPassage) -> TiltedPassage:
-        # The move into a piece's first draw belongs to the piece before.
+        # The move into a passage's first draw belongs to the passage before.
         moved = summary.ratio * jnp.where((summary.hit == 0) & (draw.present > 0), draw.ratio, 1)
         return TiltedPassage(
             jnp.where(summary.present > 0, moved, 1),
@@ -207,27 +207,27 @@ class HittingChance(AbstractTwoAtoms):
             jnp.maximum(summary.present, draw.present),
         )
 
-    def _piece_sums(self, pieces: EndedPassages, block: Block) -> HittingSums:
-        hit = pieces.summary.hit > 0
-        amounts = _amount(pieces.summary), _amount(pieces.previous)
-        stops = stop_sums(pieces, hit, amounts, _whole_ratio(pieces, block))
-        return HittingSums(stops, (pieces.loops & ~hit).astype(block.values.dtype))
+    def _passage_sums(self, passages: EndedPassages, segment: Segment) -> HittingSums:
+        hit = passages.summary.hit > 0
+        amounts = _amount(passages.summary), _amount(passages.previous)
+        stops = stop_sums(passages, hit, amounts, _whole_ratio(passages, segment))
+        return HittingSums(stops, (passages.loops & ~hit).astype(segment.values.dtype))
 
-    def _bad_marks(self, block: Block) -> Bool[Array, "time 1 lane"]:
-        return is_not_mark(block.values[:, :1]) | (block.values[:, 1:] < 0)
+    def _bad_marks(self, segment: Segment) -> Bool[Array, "time 1 lane"]:
+        return is_not_mark(segment.values[:, :1]) | (segment.values[:, 1:] < 0)
 
-    def _start_own(self, block: Block) -> LoopRuns:
-        zero = block.zeros()
+    def _start_own(self, segment: Segment) -> LoopRuns:
+        zero = segment.zeros()
         products = RunProducts(zero.repeat(LONGEST_RUN, axis=0), zero)
         return LoopRuns(products, products, zero, zero, zero)
 
-    def _update_own(self, own: LoopRuns, pieces: EndedPassages, block: Block) -> LoopRuns:
-        return loops().scan(_follow_runs, own, (pieces, _whole_ratio(pieces, block)))[0]
+    def _update_own(self, own: LoopRuns, passages: EndedPassages, segment: Segment) -> LoopRuns:
+        return loops().scan(_follow_runs, own, (passages, _whole_ratio(passages, segment)))[0]
 
     def finish(
         self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
     ) -> CycleMean:
-        cycles, crossings, (sums, misses) = totals.pieces
+        cycles, crossings, (sums, misses) = totals.passages
         xp, (means, beyond) = namespace(sums), memory.own.settled
         chances = _run_chances(misses, crossings - 1 + sums.hitting_loops)
         run = chances[:1] + xp.where(chances[1:] > 0, chances[1:] * means, 0).sum(0)
@@ -237,32 +237,34 @@ class HittingChance(AbstractTwoAtoms):
         return cycle_mean(total[0], cycles[0], flags, sums.hits[0])
 
 
-def _amount(piece: TiltedPassage) -> PerLane:
-    return choose(piece.hit > 0, piece.ratio, 0)
+def _amount(passage: TiltedPassage) -> PerLane:
+    return choose(passage.hit > 0, passage.ratio, 0)
 
 
-def _whole_ratio(pieces: EndedPassages, block: Block) -> PerLane:
-    """The ratio of a piece that misses, with the move that ends it."""
-    return only(block.live & (pieces.summary.hit == 0), pieces.summary.ratio * block.values[:, 1:])
+def _whole_ratio(passages: EndedPassages, segment: Segment) -> PerLane:
+    """The ratio of a passage that misses, with the move that ends it."""
+    return only(
+        segment.live & (passages.summary.hit == 0), passages.summary.ratio * segment.values[:, 1:]
+    )
 
 
 def _follow_runs(runs: LoopRuns, row: tuple[EndedPassages, PerLane]) -> tuple[LoopRuns, None]:
-    piece, ratio = row
-    missed = piece.loops & (piece.summary.hit == 0)
+    passage, ratio = row
+    missed = passage.loops & (passage.summary.hit == 0)
     misses, (means, beyond) = runs.misses + missed, runs.running
     # A share j / n of the sets of j loops out of n hold the newest one.
-    shares = jnp.arange(1, len(means) + 1, dtype=means.dtype)[:, None] / jnp.maximum(misses, 1)
+    fractions = jnp.arange(1, len(means) + 1, dtype=means.dtype)[:, None] / jnp.maximum(misses, 1)
     with_newest = ratio * jnp.concatenate([jnp.ones_like(ratio), means[:-1]])
-    late = (piece.loops | piece.returns) & (runs.length > LONGEST_RUN)
+    late = (passage.loops | passage.returns) & (runs.length > LONGEST_RUN)
     running = RunProducts(
-        means + only(missed, shares * (with_newest - means)),
-        beyond + only(late, runs.carried * _amount(piece.summary)),
+        means + only(missed, fractions * (with_newest - means)),
+        beyond + only(late, runs.carried * _amount(passage.summary)),
     )
-    ends = piece.stays | piece.returns
+    ends = passage.stays | passage.returns
     settled = choose(ends, running, runs.settled)
-    carried = jnp.where(piece.exits, ratio, runs.carried * jnp.where(piece.loops, ratio, 1))
+    carried = jnp.where(passage.exits, ratio, runs.carried * jnp.where(passage.loops, ratio, 1))
     return LoopRuns(
-        running, settled, misses, only(~piece.exits, runs.length + missed), carried
+        running, settled, misses, only(~passage.exits, runs.length + missed), carried
     ), None
 
 

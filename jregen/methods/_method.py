@@ -40,7 +40,7 @@ class Draws(NamedTuple):
         return jax.tree.map(lambda x: x[since:until], self)
 
 
-class Block(NamedTuple):
+class Segment(NamedTuple):
     """Consecutive draws, with time on the first axis and lanes on the last.
 
     A row that is not `live` is padding, or lies outside the cycles that were asked for. Its z is
@@ -56,22 +56,22 @@ class Block(NamedTuple):
     live: Marks
     first: Marks  # marks draw 0 of a chain
     length: Int[Array, "*lane"]  # the rows from here on are padding
-    z: Sum = None  # type: ignore[assignment]  # set before any method sees the block
+    z: Sum = None  # type: ignore[assignment]  # set before any method sees the segment
 
     @staticmethod
     def of(
         draws: Draws, seeds: Seeds | None, earlier: Word, length: Int[Array, "*lane"]
-    ) -> "Block":
+    ) -> "Segment":
         """The first `length` of these rows, which follow `earlier` draws of their chain."""
         rows = row_numbers(draws.values)
         live = rows < length
         first = live & (rows == 0) & earlier.is_zero()
         weights = None if draws.weights is None else jnp.where(live, draws.weights, 0)
         coins = None if seeds is None else streams.coins(seeds, earlier.plus(rows))
-        return Block(*draws._replace(weights=weights), coins, live, first, length)
+        return Segment(*draws._replace(weights=weights), coins, live, first, length)
 
-    def centred(self, centring: Centring) -> "Block":
-        """The block with its z."""
+    def centred(self, centring: Centring) -> "Segment":
+        """The segment with its z."""
         x = jnp.where(self.live, centring.deviations(self.values), 0)
         if self.durations is None:
             return self._replace(z=Sum(x, self.live.astype(x.dtype)))
@@ -98,7 +98,7 @@ class Block(NamedTuple):
         return Sum(x, x[..., :1, :])
 
     def after(self, recent: PyTree, rows: PyTree) -> tuple[Any, Any]:
-        """Some remembered rows followed by the block's, and as many to remember next."""
+        """Some remembered rows followed by the segment's, and as many to remember next."""
 
         def join(old: Array, new: Array) -> Array:
             return jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))])
@@ -121,11 +121,11 @@ class Needs(NamedTuple):
 
 
 class AbstractMethod(eqx.Module):
-    """An estimator. It sees blocks of draws and does not know where they came from.
+    """An estimator. It sees segments of draws and does not know where they came from.
 
     Its state has two parts, each with lanes on the last axis. `update` replaces the *memory* and
     adds to the *totals*, which are floats and are summed with compensation in float32. Any `Sum`
-    or `Form` in either part is kept in the same centring as `block.z`.
+    or `Form` in either part is kept in the same centring as `segment.z`.
     """
 
     @abc.abstractmethod
@@ -133,11 +133,11 @@ class AbstractMethod(eqx.Module):
         """Static facts about the method."""
 
     @abc.abstractmethod
-    def start(self, block: Block) -> tuple[PyTree, PyTree]:
-        """The memory and totals before any draw: zeros. Only the shapes of `block` matter."""
+    def start(self, segment: Segment) -> tuple[PyTree, PyTree]:
+        """The memory and totals before any draw: zeros. Only the shapes of `segment` matter."""
 
     @abc.abstractmethod
-    def update(self, memory: Any, totals: Any, block: Block) -> tuple[PyTree, PyTree]:
+    def update(self, memory: Any, totals: Any, segment: Segment) -> tuple[PyTree, PyTree]:
         """The new memory, and what to add to the totals."""
 
     @abc.abstractmethod

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jregen._checks import require, whole_number
 from jregen._loops import loops
-from jregen._xla import compiled, keeping_precision, namespace
-from jregen.methods._method import AbstractMethod, Block, Needs
+from jregen._validation import require, whole_number
+from jregen._xla import jit_unoptimised, keeping_precision, namespace
+from jregen.methods._method import AbstractMethod, Needs, Segment
 from jregen.methods._regenerative import Quadratic
 from jregen.methods._statistics import SufficientStatistics
 from jregen.methods._sums import Sum
@@ -66,19 +66,19 @@ class MultiAtom(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=self.atoms // 2, highest_atom=self.atoms - 1, atoms=self.atoms)
 
-    def start(self, block: Block) -> tuple[FirstAtom, AtomTotals]:
-        by_atom = block.zero_sum(self.atoms)
+    def start(self, segment: Segment) -> tuple[FirstAtom, AtomTotals]:
+        by_atom = segment.zero_sum(self.atoms)
         links = AtomTransitions(by_atom.d.repeat(self.atoms, axis=1), by_atom, by_atom)
-        totals = AtomTotals(Quadratic.empty(block, self.covariance), by_atom.d[:, 0], links)
-        return block.zeros().astype(jnp.int32), totals
+        totals = AtomTotals(Quadratic.empty(segment, self.covariance), by_atom.d[:, 0], links)
+        return segment.zeros().astype(jnp.int32), totals
 
     def update(
-        self, memory: FirstAtom, totals: AtomTotals, block: Block
+        self, memory: FirstAtom, totals: AtomTotals, segment: Segment
     ) -> tuple[FirstAtom, AtomTotals]:
-        weights = jnp.where(block.first, 1, block.weights)
-        atoms = jnp.zeros(weights.shape, jnp.int32) if block.atoms is None else block.atoms
+        weights = jnp.where(segment.first, 1, segment.weights)
+        atoms = jnp.zeros(weights.shape, jnp.int32) if segment.atoms is None else segment.atoms
         arrivals = weights * (atoms == jnp.arange(self.atoms)[:, None])
-        z = jnp.concatenate([block.z.x, jnp.broadcast_to(block.z.d, weights.shape)], axis=1)
+        z = jnp.concatenate([segment.z.x, jnp.broadcast_to(segment.z.d, weights.shape)], axis=1)
         tail = totals.quadratic.draws.tail
         before, change = _discount(
             jnp.concatenate([totals.opener, tail.x, tail.d]),
@@ -93,8 +93,8 @@ class MultiAtom(AbstractMethod):
             Sum(opened[:, :-1], opened[:, -1:]),
             Sum(closed[:, self.atoms : -1], closed[:, -1:]),
         )
-        added = AtomTotals(totals.quadratic.added_by(block, weights), change[: self.atoms], links)
-        return memory + jnp.where(block.first, atoms, 0).sum(0, dtype=jnp.int32), added
+        added = AtomTotals(totals.quadratic.added_by(segment, weights), change[: self.atoms], links)
+        return memory + jnp.where(segment.first, atoms, 0).sum(0, dtype=jnp.int32), added
 
     def finish(self, memory: FirstAtom, totals: AtomTotals, path: SufficientStatistics) -> Any:
         quadratic, opener, links = totals
@@ -114,7 +114,7 @@ def _discount(
 ) -> tuple[Float[Array, "time row lane"], Float[Array, "row lane"]]:
     """Run y ← (1 − w) y + input: y before each step, and its change over all of them.
 
-    The block's own part starts from zero, so a tiny weight is not rounded away against `start`.
+    The segment's own part starts from zero, so a tiny weight is not rounded away against `start`.
     """
 
     def step(own: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -142,7 +142,7 @@ def _contract(
     return loops().sum_rows(lambda opener, draw: opener[:, None] * draw, openers, z)
 
 
-@compiled
+@jit_unoptimised
 def _cross_terms_in_lanes(links: AtomTransitions, full: bool) -> tuple[Array, Array]:
     # A batched LAPACK call waits for spare threads, and hangs when every core is running a device.
     one_lane = loops().alone_on_a_cpu(lambda own: _cross_terms(own, full))

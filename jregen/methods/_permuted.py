@@ -7,17 +7,17 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, Int
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen._xla import namespace
-from jregen.methods._method import Block
-from jregen.methods._pieces import AbstractTwoAtoms, CycleMemory, CycleTotals, EndedPassages, only
+from jregen.methods._method import Segment
+from jregen.methods._passages import AbstractTwoAtoms, CycleMemory, CycleTotals, EndedPassages, only
 from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
-from jregen.methods._sums import Form, PerLane, Sum, mean_offset, pair, share, transform
+from jregen.methods._sums import Form, PerLane, Sum, fraction_of, mean_offset, pair, transform
 from jregen.results._per_cycle import CycleMean, cycle_mean
 
 
 class Squares(NamedTuple):
-    """The sums over pieces that the average needs."""
+    """The sums over passages that the average needs."""
 
     ends: Form  # the squares of the stays, exits and returns
     loop_squares: Form
@@ -28,23 +28,26 @@ class Squares(NamedTuple):
     first_exit: Sum
 
 
-def square_sums(pieces: EndedPassages, full: bool) -> Squares:
-    """What each row's piece adds, if pieces are summarised by their sum of z."""
-    z: Sum = pieces.summary
+def square_sums(passages: EndedPassages, full: bool) -> Squares:
+    """What each row's passage adds, if passages are summarised by their sum of z."""
+    z: Sum = passages.summary
     square = pair(z, z, full)
     return Squares(
-        only(pieces.stays | pieces.exits | pieces.returns, square),
-        only(pieces.loops, square),
-        only(pieces.exits, pair(z, pieces.previous, full)),
-        *(only(x, z) for x in (pieces.exits, pieces.loops, pieces.returns, pieces.first_exit)),
+        only(passages.stays | passages.exits | passages.returns, square),
+        only(passages.loops, square),
+        only(passages.exits, pair(z, passages.previous, full)),
+        *(
+            only(x, z)
+            for x in (passages.exits, passages.loops, passages.returns, passages.first_exit)
+        ),
     )
 
 
 def permuted_squares(memory: CycleMemory, totals: CycleTotals) -> Form:
     """Theorem 2 of Calvin and Nakayama (1998), times the number of cycles."""
-    sums: Squares = totals.pieces.own
+    sums: Squares = totals.passages.own
     xp = namespace(sums)
-    h, full = totals.pieces.crossings, sums.ends.full
+    h, full = totals.passages.crossings, sums.ends.full
     every = pair(sums.exits, sums.returns, full)
     barred = sums.neighbours + pair(sums.first_exit, memory.trail.last_return.summary, full)
     # An exit meets every return but the one before it, unless that is the only one.
@@ -59,10 +62,10 @@ def permuted_squares(memory: CycleMemory, totals: CycleTotals) -> Form:
 
 
 class AbstractSquares(AbstractTwoAtoms):
-    """A permuted estimator whose pieces are summarised by their sums of z."""
+    """A permuted estimator whose passages are summarised by their sums of z."""
 
-    def _draws(self, block: Block) -> Sum:
-        return block.z
+    def _draws(self, segment: Segment) -> Sum:
+        return segment.z
 
     def _extend(self, summary: Sum, draw: Sum) -> Sum:
         return summary + draw
@@ -94,12 +97,12 @@ class Permuted(AbstractSquares):
         AbstractTwoAtoms.__init__(self, v, w)
         self.covariance = covariance
 
-    def _piece_sums(self, pieces: EndedPassages, block: Block) -> Squares:
-        return square_sums(pieces, self.covariance)
+    def _passage_sums(self, passages: EndedPassages, segment: Segment) -> Squares:
+        return square_sums(passages, self.covariance)
 
-    def _draw_sums(self, block: Block) -> Form:
-        x, d = block.z.x, block.z.d
-        return Form(x * share(x, d), x, d, power=1)
+    def _draw_sums(self, segment: Segment) -> Form:
+        x, d = segment.z.x, segment.z.d
+        return Form(x * fraction_of(x, d), x, d, power=1)
 
     def finish(self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics) -> Any:
         xp, form = namespace(totals), permuted_squares(memory, totals)
@@ -114,7 +117,7 @@ class Permuted(AbstractSquares):
         kept = {x: getattr(path.sums, x) for x in ("whole_chains", "heavy_chains", "sampler")}
         complete = complete.with_sums(cold_chains=cold, **kept)
         complete = dataclasses.replace(complete, likeness=path.likeness)
-        cycles = CycleSums(form, Form(None, None, form.dd), totals.pieces.cycles)
+        cycles = CycleSums(form, Form(None, None, form.dd), totals.passages.cycles)
         return complete.with_cycles("Permuted", cycles)
 
 
@@ -153,17 +156,17 @@ class SecondMoment(AbstractSquares):
         AbstractTwoAtoms.__init__(self, v, w)
         self.conversion = conversion
 
-    def _piece_sums(self, pieces: EndedPassages, block: Block) -> Squares:
-        return square_sums(pieces, False)
+    def _passage_sums(self, passages: EndedPassages, segment: Segment) -> Squares:
+        return square_sums(passages, False)
 
-    def _draw_sums(self, block: Block) -> Form | None:
+    def _draw_sums(self, segment: Segment) -> Form | None:
         if not self.conversion:
             return None
         require(
-            block.durations is not None,
+            segment.durations is not None,
             "conversion=True needs durations: the mean holding time of each draw.",
         )
-        return pair(block.z, block.z, False)
+        return pair(segment.z, segment.z, False)
 
     def finish(
         self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
@@ -177,4 +180,4 @@ class SecondMoment(AbstractSquares):
         total, flags = (
             x.T.reshape(-1, *path.shape) for x in (total, self._flags(memory, totals, path))
         )
-        return cycle_mean(total, totals.pieces.cycles[0], flags)
+        return cycle_mean(total, totals.passages.cycles[0], flags)

@@ -8,12 +8,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen._xla import choose, namespace
 from jregen.methods._blocks import BLOCKS, LEAST_CHANGE
-from jregen.methods._sums import Columns, Form, PerLane, Sum, add, grouped, mean_offset, pair, share
+from jregen.methods._sums import (
+    Columns,
+    Form,
+    PerLane,
+    Sum,
+    add,
+    fraction_of,
+    grouped,
+    mean_offset,
+    pair,
+)
 from jregen.results import _checks as checks
-from jregen.results._evidence import Likeness, PartEvidence
+from jregen.results._evidence import NoiseEvidence, PartEvidence
 
 _PROJECTIONS = 4
 _SAME_PROJECTION = 1e-5
@@ -82,7 +92,7 @@ class PartSums(NamedTuple):
 
 
 def _squares_over_time(parts: Sum) -> Form:
-    squares = parts.x * share(parts.x, parts.d)
+    squares = parts.x * fraction_of(parts.x, parts.d)
     return Form(squares.sum(0), parts.x.sum(0), parts.d.sum(0), power=1)
 
 
@@ -94,14 +104,14 @@ def rhat(variance: Any, variance_of_means: Any, groups: Any, draws: Any) -> Any:
     return xp.sqrt((length - 1) / length + between / within)
 
 
-def lone_chains(zero: Sum, seeds: UInt32[Array, "4 lane"] | None) -> Likeness:
+def lone_chains(zero: Sum, seeds: UInt32[Array, "4 lane"] | None) -> NoiseEvidence:
     """Each lane as a pool of its own. A stored path has no seed."""
     xp = namespace(zero)
     seeds = xp.zeros((2, zero.d.shape[-1]), np.uint32) if seeds is None else seeds
-    return Likeness(seeds[:1], seeds[1:2], zero.d > 0, zero.x, zero.x, zero.x, zero.x > 0)
+    return NoiseEvidence(seeds[:1], seeds[1:2], zero.d > 0, zero.x, zero.x, zero.x, zero.x > 0)
 
 
-class Noise(NamedTuple):
+class NoiseSums(NamedTuple):
     """What the block sums of some chains of each pool show of their random numbers."""
 
     chains: Float[Array, "column pool"]  # those that can be compared
@@ -113,7 +123,9 @@ class Noise(NamedTuple):
     ]  # arbitrary ones, in which copies agree
 
 
-def noise_of(own: Likeness, blocks: Sum, moments: Form, chains: PerLane, size: int) -> Noise:
+def noise_of(
+    own: NoiseEvidence, blocks: Sum, moments: Form, chains: PerLane, size: int
+) -> NoiseSums:
     """That of each run of `size` lanes. A lane may be a pool already."""
     xp = namespace(blocks)
     directions, changes = _directions(blocks, moments)
@@ -125,7 +137,7 @@ def noise_of(own: Likeness, blocks: Sum, moments: Form, chains: PerLane, size: i
     projections = xp.tensordot(
         arbitrary.reshape(_PROJECTIONS, -1)[:, : len(directions)], directions, 1
     )
-    return Noise(
+    return NoiseSums(
         chains=grouped(count, size).sum(-1),
         changes=grouped(count * changes, size).sum(-1),
         resultant=grouped(directions * length, size).sum(-1),
@@ -134,7 +146,7 @@ def noise_of(own: Likeness, blocks: Sum, moments: Form, chains: PerLane, size: i
     )
 
 
-def compare_noise(own: Likeness, groups: list[Noise], size: int) -> Likeness:
+def compare_noise(own: NoiseEvidence, groups: list[NoiseSums], size: int) -> NoiseEvidence:
     """How alike each run of `size` lanes is, from the groups that it was taken in."""
     xp = namespace(groups)
     chains, changed, resultant = functools.reduce(
@@ -152,7 +164,7 @@ def compare_noise(own: Likeness, groups: list[Noise], size: int) -> Likeness:
         grouped(x, size)[..., 0] * grouped(seeded, size).all(-1)
         for x in (own.seed_high, own.seed_low)
     )
-    return Likeness(
+    return NoiseEvidence(
         seed_high=high,
         seed_low=low,
         repeated_seed=same_seed | grouped(own.repeated_seed, size).any(-1),

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jregen._checks import parameter, require, whole_number
 from jregen._loops import loops
+from jregen._validation import parameter, require, whole_number
 from jregen._xla import namespace
-from jregen.methods._method import AbstractMethod, Block, Needs
+from jregen.methods._method import AbstractMethod, Needs, Segment
 from jregen.methods._scans import (
     Piece,
     Prefix,
@@ -44,12 +44,12 @@ class Quadratic(NamedTuple):
     regenerations: PerLane
 
     @staticmethod
-    def empty(block: Block, full: bool) -> "Quadratic":
-        zero = block.zero_sum()
+    def empty(segment: Segment, full: bool) -> "Quadratic":
+        zero = segment.zero_sum()
         return Quadratic(Stretch.empty(zero, full), Stretch.empty(_time(zero), False), zero.d)
 
-    def added_by(self, block: Block, weights: Weights, kept: Sum | None = None) -> "Quadratic":
-        """What a block with these weights adds."""
+    def added_by(self, segment: Segment, weights: Weights, kept: Sum | None = None) -> "Quadratic":
+        """What a segment with these weights adds."""
 
         def step(sums: tuple, g: Sum, w: Weight, first: Array, kept: Sum | None) -> tuple:
             draws, squared, regenerations = sums
@@ -59,8 +59,8 @@ class Quadratic(NamedTuple):
                 regenerations + _counted(w, first),
             )
 
-        start = Prefix.after(self.draws), Prefix.after(self.squared), block.zeros()
-        rows = block.z, weights, block.first, kept
+        start = Prefix.after(self.draws), Prefix.after(self.squared), segment.zeros()
+        rows = segment.z, weights, segment.first, kept
         draws, squared, regenerations = loops().scan_rows(step, start, *rows)
         return Quadratic(draws.added_to(self.draws), squared.added_to(self.squared), regenerations)
 
@@ -89,10 +89,10 @@ class LagWindow(NamedTuple):
     weights: Float[Array, "recent 1 lane"]
     crowded: Bool[Array, "1 lane"]  # whether two weights have come too close
 
-    def slide(self, block: Block, weights: Weights) -> tuple["LagWindow", Sum]:
-        """The draws to remember after the block, and for each row the sum of those before it."""
+    def slide(self, segment: Segment, weights: Weights) -> tuple["LagWindow", Sum]:
+        """The draws to remember after the segment, and for each row the sum of those before it."""
         window = (len(self.weights), 1, 1)
-        joined, last = block.after((self.z, self.weights), (block.z, weights))
+        joined, last = segment.after((self.z, self.weights), (segment.z, weights))
         kept, earlier = jax.tree.map(
             lambda rows: lax.reduce_window(rows[:-1], 0.0, lax.add, window, (1, 1, 1), "VALID"),
             joined,
@@ -115,7 +115,7 @@ class AbstractSingleAtom(AbstractMethod):
         whole_number("lag", self.lag, least=1)
 
     @abc.abstractmethod
-    def _weights(self, w: Weights, block: Block) -> Weights:
+    def _weights(self, w: Weights, segment: Segment) -> Weights:
         """The weights that go into K."""
 
     def _valid(self) -> Bool[ArrayLike, ""]:
@@ -124,16 +124,16 @@ class AbstractSingleAtom(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(self.atom, self.atom, lag=self.lag, coins=self._flips_coins)
 
-    def start(self, block: Block) -> tuple[LagWindow | None, Quadratic]:
-        recent = block.zero_sum(self.lag - 1)
-        memory = LagWindow(recent, recent.d, block.zeros() > 0) if self.lag > 1 else None
-        return memory, Quadratic.empty(block, self.covariance)
+    def start(self, segment: Segment) -> tuple[LagWindow | None, Quadratic]:
+        recent = segment.zero_sum(self.lag - 1)
+        memory = LagWindow(recent, recent.d, segment.zeros() > 0) if self.lag > 1 else None
+        return memory, Quadratic.empty(segment, self.covariance)
 
-    def update(self, memory: Any, totals: Quadratic, block: Block) -> tuple[Any, Quadratic]:
-        weights, kept = block.weights_of(self.atom), None
+    def update(self, memory: Any, totals: Quadratic, segment: Segment) -> tuple[Any, Quadratic]:
+        weights, kept = segment.weights_of(self.atom), None
         if memory is not None:
-            memory, kept = memory.slide(block, jnp.where(block.first, 0, weights))
-        return memory, totals.added_by(block, self._weights(weights, block), kept)
+            memory, kept = memory.slide(segment, jnp.where(segment.first, 0, weights))
+        return memory, totals.added_by(segment, self._weights(weights, segment), kept)
 
     def _scan(self, paths: StoredPaths) -> Any:
         return paths.scan_pieces(self) if self.lag == 1 else None
@@ -148,7 +148,7 @@ class AbstractSingleAtom(AbstractMethod):
             regenerations.sum(0),
         )
 
-    def _reverse_scan(self, block: Block) -> tuple[Piece, Piece, PerLane]:
+    def _reverse_scan(self, segment: Segment) -> tuple[Piece, Piece, PerLane]:
         def step(sums: tuple, g: Sum, w: Weight) -> tuple[Suffix, Suffix, PerLane]:
             draws, squared, regenerations = sums
             return (
@@ -157,10 +157,10 @@ class AbstractSingleAtom(AbstractMethod):
                 regenerations + w,
             )
 
-        weights = _counted(self._weights(block.weights_of(self.atom), block), block.first)
-        zero = block.zero_sum()
+        weights = _counted(self._weights(segment.weights_of(self.atom), segment), segment.first)
+        zero = segment.zero_sum()
         start = Suffix.empty(zero, self.covariance), Suffix.empty(_time(zero), False), zero.d
-        rows = block.z, weights
+        rows = segment.z, weights
         draws, squared, regenerations = loops().scan_rows(step, start, *rows, reverse=True)
         return draws.piece(), squared.piece(), regenerations
 
@@ -191,7 +191,7 @@ class Derandomized(AbstractSingleAtom):
     covariance: bool = eqx.field(default=False, static=True)
     _flips_coins: ClassVar[bool] = False
 
-    def _weights(self, w: Weights, block: Block) -> Weights:
+    def _weights(self, w: Weights, segment: Segment) -> Weights:
         return w
 
 
@@ -208,8 +208,8 @@ class Standard(AbstractSingleAtom):
     _: KW_ONLY
     covariance: bool = eqx.field(default=False, static=True)
 
-    def _weights(self, w: Weights, block: Block) -> Weights:
-        return block.flips(w).astype(w.dtype)
+    def _weights(self, w: Weights, segment: Segment) -> Weights:
+        return segment.flips(w).astype(w.dtype)
 
 
 class Rerandomized(AbstractSingleAtom):
@@ -235,12 +235,12 @@ class Rerandomized(AbstractSingleAtom):
     def _valid(self) -> Bool[ArrayLike, ""]:
         return (self.p >= 0) & (self.p <= 1)
 
-    def _weights(self, w: Weights, block: Block) -> Weights:
+    def _weights(self, w: Weights, segment: Segment) -> Weights:
         require(
             not self.p.ndim, "p must be one number. For several, use jax.vmap or a list of methods."
         )
         p = self.p.astype(w.dtype)
-        cut = block.flips(p * w)
+        cut = segment.flips(p * w)
         return jnp.where(cut, 1, (1 - p) * w / jnp.where(cut, 1, 1 - p * w))
 
 
@@ -269,15 +269,15 @@ class BatchMeans(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def start(self, block: Block) -> tuple[Phase, Quadratic]:
-        return block.zeros().astype(jnp.int32), Quadratic.empty(block, self.covariance)
+    def start(self, segment: Segment) -> tuple[Phase, Quadratic]:
+        return segment.zeros().astype(jnp.int32), Quadratic.empty(segment, self.covariance)
 
-    def update(self, memory: Phase, totals: Quadratic, block: Block) -> tuple[Phase, Quadratic]:
+    def update(self, memory: Phase, totals: Quadratic, segment: Segment) -> tuple[Phase, Quadratic]:
         # Live rows are consecutive, so a row's place follows from the first of them.
-        place = memory + block.rows() - jnp.argmax(block.live, axis=0).astype(jnp.int32)
-        opens = (block.live & (place % self.size == 0)).astype(block.values.dtype)
-        phase = (memory + block.live.sum(0, dtype=jnp.int32)) % self.size
-        return phase, totals.added_by(block, opens)
+        place = memory + segment.rows() - jnp.argmax(segment.live, axis=0).astype(jnp.int32)
+        opens = (segment.live & (place % self.size == 0)).astype(segment.values.dtype)
+        phase = (memory + segment.live.sum(0, dtype=jnp.int32)) % self.size
+        return phase, totals.added_by(segment, opens)
 
     def finish(self, memory: Phase, totals: Quadratic, path: SufficientStatistics) -> Any:
         return path.with_cycles("BatchMeans", totals.sums())

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree, UInt32
 from jregen._loops import loops
 from jregen._xla import choose, constant, namespace, numpy_unless_traced, power_of_two_below
 from jregen.methods._blocks import BLOCKS, Blocks, record_rows
-from jregen.methods._method import Block, Draws, Methods, atom_limit
+from jregen.methods._method import Draws, Methods, Segment, atom_limit
 from jregen.methods._statistics import SufficientStatistics, describe_chains
 from jregen.methods._sums import (
     Centring,
@@ -102,11 +102,11 @@ class RunningStatistics(NamedTuple):
 def start(methods: Methods, draws: Draws, *, end_apart: bool = False) -> RunningStatistics:
     """The statistics of no draws, for rows shaped like these. Lanes of whole cycles `end_apart`."""
     live: Any = np.zeros((len(draws.values), 1, 1), bool)
-    block = Block(*draws, coins=None, live=live, first=live, length=live.sum())
-    x, zero = block.zero_sum().x, block.zeros()
-    memories, own = zip(*(method.start(block) for method in methods), strict=True)
+    segment = Segment(*draws, coins=None, live=live, first=live, length=live.sum())
+    x, zero = segment.zero_sum().x, segment.zeros()
+    memories, own = zip(*(method.start(segment) for method in methods), strict=True)
     totals = RunningTotals(Form(x, x, zero, power=1), zero, x, own)
-    by_block = block.zero_sum(BLOCKS)
+    by_block = segment.zero_sum(BLOCKS)
     own_times = draws.durations is not None or end_apart
     return RunningStatistics(
         centring=Centring(x, x, zero),
@@ -127,57 +127,57 @@ def half_of(first: Columns) -> Columns:
 
 
 def add_segment(
-    methods: Methods, running: RunningStatistics, block: Block, earlier: Word, room: Word | None
+    methods: Methods, running: RunningStatistics, segment: Segment, earlier: Word, room: Word | None
 ) -> RunningStatistics:
     """Add the next rows of live chains, which follow `earlier` ones: recentre, then scan.
 
     `room` is the number of draws that the blocks have been lengthened for, if they have been.
     """
-    values = constant(block.values)
+    values = constant(segment.values)
     first = values[0]
-    if block.live.shape[-1] > 1:  # Whole cycles begin at any row.
-        first = jnp.take_along_axis(values, jnp.argmax(block.live, 0)[None], 0)[0]
+    if segment.live.shape[-1] > 1:  # Whole cycles begin at any row.
+        first = jnp.take_along_axis(values, jnp.argmax(segment.live, 0)[None], 0)[0]
     half_first = jnp.where(running.totals.draws == 0, half_of(first), running.half_first)
-    durations, longest = block.live.astype(values.dtype), None
-    if block.durations is not None:
-        durations = jnp.where(block.live, constant(block.durations), 0)
+    durations, longest = segment.live.astype(values.dtype), None
+    if segment.durations is not None:
+        durations = jnp.where(segment.live, constant(segment.durations), 0)
         longest = durations.max(0)
     blocks = running.blocks
     if room is None:
-        room = earlier.plus(block.length)
+        room = earlier.plus(segment.length)
         # A lane that has its whole cycles keeps its blocks, however long the others run.
-        blocks = blocks.lengthened(earlier, room, where=block.live.any(0), most=1)
-    blocks, segment = record_rows(
-        blocks, values, durations, block.live, half_first, earlier, block.length, room
+        blocks = blocks.lengthened(earlier, room, where=segment.live.any(0), most=1)
+    blocks, coming = record_rows(
+        blocks, values, durations, segment.live, half_first, earlier, segment.length, room
     )
-    running = running._replace(half_first=half_first, blocks=blocks).recentred(segment, longest)
-    block = block.centred(running.centring)
+    running = running._replace(half_first=half_first, blocks=blocks).recentred(coming, longest)
+    segment = segment.centred(running.centring)
     states = zip(methods, running.memories, running.totals.methods, strict=True)
-    updates = (method.update(memory, totals, block) for method, memory, totals in states)
+    updates = (method.update(memory, totals, segment) for method, memory, totals in states)
     memories, own = zip(*updates, strict=True)
-    added, flags = _added_up(block, running.centring, limits(methods, block))
+    added, flags = _added_up(segment, running.centring, limits(methods, segment))
     return running.plus(memories, added._replace(methods=own), added.draws.astype(np.uint32), flags)
 
 
 def _added_up(
-    block: Block, centring: Centring, bounded: list["Limit"]
+    segment: Segment, centring: Centring, bounded: list["Limit"]
 ) -> tuple[RunningTotals, Flags]:
     """What a segment adds to the totals that all methods share, and its faults, in one loop."""
-    values, counted = block.values, block.live.astype(block.values.dtype)
+    values, counted = segment.values, segment.live.astype(segment.values.dtype)
 
     def of_row(value: Columns, z: Sum, count: PerLane, numbers: list[PerLane]) -> tuple:
         deviation = z.x
-        if block.durations is not None:
+        if segment.durations is not None:
             deviation = jnp.where(count > 0, centring.deviations(value), 0)
         allowed = (limit.allows(x) for limit, x in zip(bounded, numbers, strict=True))
         return deviation * z.x, z.x, [jnp.where(good, 0, count) for good in allowed]
 
     limited = [limit.rows for limit in bounded]
-    xx, xd, bad = loops().sum_rows(of_row, values, block.z, counted, limited)
+    xx, xd, bad = loops().sum_rows(of_row, values, segment.z, counted, limited)
     faults = (flag(limit.status, count > 0) for limit, count in zip(bounded, bad, strict=True))
     seen = range(int(CHANGES_SEEN * len(values)))
     changes: Any = sum(jnp.where(values[t] != values[t + 1], counted[t + 1], 0) for t in seen)
-    moments = Form(xx, xd, block.z.d.sum(0), power=1)
+    moments = Form(xx, xd, segment.z.d.sum(0), power=1)
     return RunningTotals(moments, counted.sum(0), changes, ()), gravest(0, *faults)
 
 
@@ -192,7 +192,7 @@ class Limit(NamedTuple):
         return (numbers >= 0) & (numbers <= self.most)
 
 
-def limits(methods: Methods, draws: Block | Draws) -> list[Limit]:
+def limits(methods: Methods, draws: Segment | Draws) -> list[Limit]:
     """Those of these draws. Bad values show in the moments."""
     every = [
         Limit(Status.BAD_WEIGHTS, draws.weights, 1),

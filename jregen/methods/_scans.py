@@ -46,7 +46,7 @@ class Piece(NamedTuple):
 
 
 class Prefix(NamedTuple):
-    """A path as far as some row of a block."""
+    """A path as far as some row of a segment."""
 
     tail: Sum  # a
     added: Stretch  # to T and Q, by the rows so far

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jregen._chain import Signals
 from jregen._loops import loops
-from jregen._xla import compiled
+from jregen._xla import jit_unoptimised
 from jregen.methods._statistics import SamplerSums
 from jregen.methods._sums import PerLane
 
@@ -47,7 +47,7 @@ class RunningSignals(NamedTuple):
         return RunningSignals(SamplerSums(*map(jnp.add, self.sums, added)), tail, regenerated)
 
 
-@compiled
+@jit_unoptimised
 def sum_signals(signals: Signals, weights: Float[Array, "*chain n"]) -> SamplerSums:
     """The totals of stored paths, one in each lane."""
     signals, weights = jax.tree.map(

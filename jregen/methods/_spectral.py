@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jregen._chain import Traits
 from jregen._loops import loops
 from jregen._xla import namespace
-from jregen.methods._method import AbstractMethod, Block, Needs
+from jregen.methods._method import AbstractMethod, Needs, Segment
 from jregen.methods._multi_atom import MOST_ATOMS, MultiAtom
 from jregen.methods._regenerative import Derandomized
 from jregen.methods._scans import (
@@ -111,10 +111,10 @@ class LastDraws(NamedTuple):
 Totals = tuple[Form, Stretch]  # the lag products, and the slow forms
 
 
-def _slow_weights(block: Block) -> Weights:
+def _slow_weights(segment: Segment) -> Weights:
     """1 − α for each α, and 0 in the padding."""
-    weights = (1 / MEMORIES[:, None, None]).astype(block.values.dtype)
-    return weights * (block.rows() < block.length)[:, None]
+    weights = (1 / MEMORIES[:, None, None]).astype(segment.values.dtype)
+    return weights * (segment.rows() < segment.length)[:, None]
 
 
 class Spectral(AbstractMethod):
@@ -135,20 +135,22 @@ class Spectral(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def start(self, block: Block) -> tuple[LastDraws, Totals]:
-        lags, slow = block.zero_sum(LAGS + 1), block.zero_sum(len(MEMORIES))
+    def start(self, segment: Segment) -> tuple[LastDraws, Totals]:
+        lags, slow = segment.zero_sum(LAGS + 1), segment.zero_sum(len(MEMORIES))
         totals = pair(lags, lags, self.covariance), Stretch.empty(slow, self.covariance)
-        return LastDraws(block.zero_sum(LAGS)), totals
+        return LastDraws(segment.zero_sum(LAGS)), totals
 
-    def update(self, memory: LastDraws, totals: Totals, block: Block) -> tuple[LastDraws, Totals]:
-        (_, slow), (joined, last) = totals, block.after(memory.last, block.z)
+    def update(
+        self, memory: LastDraws, totals: Totals, segment: Segment
+    ) -> tuple[LastDraws, Totals]:
+        (_, slow), (joined, last) = totals, segment.after(memory.last, segment.z)
 
         def products(row: Array, draw: Sum) -> Form:
             window = joined.map(lambda x: lax.dynamic_slice_in_dim(x, row, LAGS + 1))
             return pair(draw, window, self.covariance)
 
-        lags = loops().sum_rows(products, block.rows().ravel(), block.z).map(lambda x: x[::-1])
-        scanned = loops().scan_rows(forward, Prefix.after(slow), block.z, _slow_weights(block))
+        lags = loops().sum_rows(products, segment.rows().ravel(), segment.z).map(lambda x: x[::-1])
+        scanned = loops().scan_rows(forward, Prefix.after(slow), segment.z, _slow_weights(segment))
         return LastDraws(last), (lags, scanned.added_to(slow))
 
     def _scan(self, paths: StoredPaths) -> Any:
@@ -160,9 +162,9 @@ class Spectral(AbstractMethod):
         pieces = slow_piece(paths.z.x) if scanned is None else paths.by_piece(scanned)
         return LastDraws(last), (lags, merge(slow, pieces))
 
-    def _reverse_scan(self, block: Block) -> Piece:
-        start = Suffix.empty(block.zero_sum(len(MEMORIES)), self.covariance)
-        rows = block.z, _slow_weights(block)
+    def _reverse_scan(self, segment: Segment) -> Piece:
+        start = Suffix.empty(segment.zero_sum(len(MEMORIES)), self.covariance)
+        rows = segment.z, _slow_weights(segment)
         return loops().scan_rows(reverse, start, *rows, reverse=True).piece()
 
     def finish(self, memory: LastDraws, totals: Totals, path: SufficientStatistics) -> Any:
@@ -179,7 +181,7 @@ class Auto(AbstractMethod):
     Each column of each result, or of each pool, makes its own choice, which `Estimate.method` and
     `Estimate.reason` give. There is enough regeneration from 2,000 effective cycles on, and from
     100 if they are at least twice the degrees of freedom of `Spectral`. The weights must also
-    pass their check: neither block sums nor `Spectral` may find σ² to be clearly larger.
+    pass their check: neither segment sums nor `Spectral` may find σ² to be clearly larger.
 
     The regenerative method is `Derandomized`, with the lag of the model; for a model or a `Path`
     with several atoms it is `MultiAtom`. A bare array of weights is taken to have lag 1.
@@ -204,15 +206,15 @@ class Auto(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(atom=None)
 
-    def start(self, block: Block) -> tuple[tuple, tuple]:
+    def start(self, segment: Segment) -> tuple[tuple, tuple]:
         cycles, spectral = self._parts()
-        first = _UNUSED if block.weights is None else cycles.start(block)
-        return _side_by_side(first, spectral.start(block))
+        first = _UNUSED if segment.weights is None else cycles.start(segment)
+        return _side_by_side(first, spectral.start(segment))
 
-    def update(self, memory: tuple, totals: tuple, block: Block) -> tuple[tuple, tuple]:
+    def update(self, memory: tuple, totals: tuple, segment: Segment) -> tuple[tuple, tuple]:
         states = zip(self._parts(), memory, totals, strict=True)
         return _side_by_side(
-            *(m.update(own, sums, block) if sums else _UNUSED for m, own, sums in states)
+            *(m.update(own, sums, segment) if sums else _UNUSED for m, own, sums in states)
         )
 
     def _scan(self, paths: StoredPaths) -> Any:

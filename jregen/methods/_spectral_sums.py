@@ -1,6 +1,6 @@
 """The sums that `Spectral` takes from stored draws: lag products, and a form for each slow sum.
 
-Draws of duration 1 go through matrix products, so at hand they have nothing to compile.
+Draws of duration 1 go through matrix products, so on the host they have nothing to compile.
 """
 
 import functools

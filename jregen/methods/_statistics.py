@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen._xla import choose, namespace, numpy_unless_traced
 from jregen.methods._blocks import BLOCKS, used_blocks
 from jregen.methods._conclusion import conclude
@@ -31,7 +31,7 @@ from jregen.methods._sums import (
     transform,
 )
 from jregen.results._estimate import METHOD_CODES, Estimate
-from jregen.results._evidence import Likeness
+from jregen.results._evidence import NoiseEvidence
 from jregen.results._status import Flags, Status, flag, gravest
 
 _POOLED_AT_ONCE = 4096  # chains times columns, whose block sums then fit a core's cache
@@ -99,7 +99,7 @@ class SufficientStatistics:
     centring: Centring
     sums: PooledSums
     minima: PooledMinima
-    likeness: Likeness
+    likeness: NoiseEvidence
     flags: Flags
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of one draw
 

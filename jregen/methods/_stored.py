@@ -1,6 +1,6 @@
 """Handing stored paths to a method: as pieces that run side by side, or each as one piece.
 
-Arrays at hand go to the kernel in a fixed shape, so no length compiles anything new.
+Arrays on the host go to the kernel in a fixed shape, so no length compiles anything new.
 """
 
 from typing import Any, NamedTuple
@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jregen._checks import is_traced
 from jregen._loops import fori_loop
-from jregen._xla import namespace, optimised, round_lanes
-from jregen.methods._method import AbstractMethod, Block, Draws, Seeds
+from jregen._validation import is_traced
+from jregen._xla import jit_optimised, namespace, round_lanes
+from jregen.methods._method import AbstractMethod, Draws, Seeds, Segment
 from jregen.methods._sums import Centring, Sum, add, add_compensated, grouped, padded
 from jregen.random._words import Word
 
@@ -22,10 +22,10 @@ PIECE = 120
 """The draws in a piece. Rows a power of two apart would collide in the cache."""
 
 LANES, _FEW_LANES = 1024, 128  # times columns, in a group of pieces
-_BLOCK_ROWS, _WINDOW_BLOCKS = 256, 16  # of a path in one piece
+_SEGMENT_ROWS, _WINDOW_SEGMENTS = 256, 16  # of a path in one piece
 
 
-class _Pieces(NamedTuple):
+class _PieceDraws(NamedTuple):
     """A piece in each lane, with its chain's seed and centring, and where in the path it lies."""
 
     draws: Draws  # column by lane by time
@@ -64,7 +64,7 @@ class StoredPaths(NamedTuple):
         draws = jax.tree.map(cut, self.draws)
         seeds, centring = jax.tree.map(lambda x: x.repeat(count, -1), (self.seeds, self.centring))
         starts = xp.arange(lanes, dtype=np.int32)[None] % count * length
-        pieces = _Pieces(draws, seeds, centring, starts, xp.minimum(n - starts, length))
+        pieces = _PieceDraws(draws, seeds, centring, starts, xp.minimum(n - starts, length))
         if xp is jnp:
             return [_scan_group(method, pieces, self.earlier)]
         size = round_lanes((_FEW_LANES if lanes * columns <= _FEW_LANES else LANES) // columns)
@@ -89,12 +89,12 @@ class StoredPaths(NamedTuple):
         zeros = jax.tree.map(xp.zeros_like, totals)
         state = memory, zeros, None if self.z.x.dtype == np.float64 else zeros
         if xp is jnp:
-            rows = min(n, _BLOCK_ROWS)
+            rows = min(n, _SEGMENT_ROWS)
             return _update(method, totals, state, self._window(0, n + -n % rows), rows, 0, n)[:2]
-        size = _BLOCK_ROWS * _WINDOW_BLOCKS
+        size = _SEGMENT_ROWS * _WINDOW_SEGMENTS
         for first in range(0, n, size):
             span = np.int32(first), np.int32(min(size, n - first))
-            state = _update(method, totals, state, self._window(first, size), _BLOCK_ROWS, *span)
+            state = _update(method, totals, state, self._window(first, size), _SEGMENT_ROWS, *span)
         return jax.device_get(state[:2])
 
     def _window(self, first: int, size: int) -> "StoredPaths":
@@ -102,18 +102,18 @@ class StoredPaths(NamedTuple):
         return self._replace(draws=draws, z=None)  # type: ignore[arg-type]
 
 
-def _group_of(pieces: _Pieces, first: int, size: int) -> _Pieces:
+def _group_of(pieces: _PieceDraws, first: int, size: int) -> _PieceDraws:
     return jax.tree.map(lambda x: padded(x[:, first : first + size], size, axis=1), pieces)
 
 
-@optimised
-def _scan_group(method: Any, pieces: _Pieces, earlier: Word) -> PyTree:
+@jit_optimised
+def _scan_group(method: Any, pieces: _PieceDraws, earlier: Word) -> PyTree:
     draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), pieces.draws)
-    block = Block.of(draws, pieces.seeds, earlier.plus(pieces.starts[0]), pieces.lengths[0])
-    return method._reverse_scan(block.centred(pieces.centring))
+    segment = Segment.of(draws, pieces.seeds, earlier.plus(pieces.starts[0]), pieces.lengths[0])
+    return method._reverse_scan(segment.centred(pieces.centring))
 
 
-@optimised
+@jit_optimised
 def _update(
     method: AbstractMethod,
     totals: PyTree,
@@ -125,12 +125,12 @@ def _update(
 ) -> tuple:
     """Go on from the memory, what has been added to `totals`, and its rounding."""
 
-    def add_block(index: Array, state: tuple) -> tuple:
+    def add_segment(index: Array, state: tuple) -> tuple:
         (memory, added, rounding), since = state, jnp.int32(index * rows)
         draws = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, since, rows), window.draws)
         earlier, count = window.earlier.plus(first + since), jnp.minimum(length - since, rows)
-        block = Block.of(draws, window.seeds, earlier, count).centred(window.centring)
-        memory, more = method.update(memory, add(totals, added), block)
+        segment = Segment.of(draws, window.seeds, earlier, count).centred(window.centring)
+        memory, more = method.update(memory, add(totals, added), segment)
         return memory, *add_compensated(added, more, rounding)
 
-    return fori_loop((length + rows - 1) // rows, add_block, state)
+    return fori_loop((length + rows - 1) // rows, add_segment, state)

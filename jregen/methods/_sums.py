@@ -41,7 +41,7 @@ class Centring(NamedTuple):
         return self.half_shift + self.unit * mean_offset(moments)
 
 
-class _Linear:
+class _Arithmetic:
     """Arithmetic on every array of a sum."""
 
     def map(self, function: Callable[..., Any], *others: Any) -> Any:
@@ -63,7 +63,7 @@ class _Linear:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sum(_Linear):
+class Sum(_Arithmetic):
     """A sum that is linear in z. `x` is `None` in a sum of the durations alone."""
 
     x: Float[Array, "*rest column lane"] | Any
@@ -79,7 +79,7 @@ class Sum(_Linear):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Form(_Linear):
+class Form(_Arithmetic):
     """A sum that is symmetric and bilinear in z, and carries this `power` of time."""
 
     xx: Float[Array, "... column lane"] | Any
@@ -132,7 +132,7 @@ def pair(a: Sum, b: Sum, full: bool) -> Form:
 
 def map_sums(function: Callable[[Any], Any], tree: PyTree) -> Any:
     """Apply `function` to each `Sum` and `Form` in `tree`, and to each array outside them."""
-    return jax.tree.map(function, tree, is_leaf=lambda node: isinstance(node, _Linear))
+    return jax.tree.map(function, tree, is_leaf=lambda node: isinstance(node, _Arithmetic))
 
 
 def transform(tree: PyTree, offset: Columns, stretch: Any = None, pace: Any = None) -> Any:
@@ -164,14 +164,14 @@ def recentre(tree: PyTree, old: Centring, new: Centring, *, timed: bool = True) 
     return transform(tree, offset, old.unit / new.unit, old.tick / new.tick if timed else None)
 
 
-def share(part: Any, whole: Any) -> Array:
+def fraction_of(part: Any, whole: Any) -> Array:
     """part / whole, where an empty whole counts as 1."""
     return part / namespace(whole).where(whole > 0, whole, 1)
 
 
 def mean_offset(moments: Form) -> Columns:
     """Where the mean lies, in units from the shift; 0 while no time has passed."""
-    return share(moments.xd, moments.dd)
+    return fraction_of(moments.xd, moments.dd)
 
 
 def padded(array: Any, multiple: int, axis: int = -1) -> Any:
@@ -203,6 +203,6 @@ def common_centring(own: Centring, moments: Form, size: int) -> Centring:
     # Averaging differences from one lane keeps a common constant exact.
     anchor = xp.take_along_axis(means, time.argmax(-1, keepdims=True), -1)
     gaps, whole = xp.where(used, means - anchor, 0), time.sum(-1, keepdims=True)
-    shift = anchor + (share(time, whole) * gaps).sum(-1, keepdims=True)
+    shift = anchor + (fraction_of(time, whole) * gaps).sum(-1, keepdims=True)
     unit = largest(xp.maximum(grouped(own.unit, size), abs(gaps)))
     return Centring(shift[..., 0], unit[..., 0], tick[..., 0])

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jregen._checks import is_traced
-from jregen._xla import any_replication, compiled, constant, keeping_precision, namespace
+from jregen._validation import is_traced
+from jregen._xla import any_replication, constant, jit_unoptimised, keeping_precision, namespace
 from jregen.methods._sums import Columns, mean_offset
 from jregen.results import _checks as checks
 from jregen.results._checks import Alarm
@@ -85,14 +85,14 @@ def heavy_by_draws(
     )
 
 
-@compiled
+@jit_unoptimised
 def _fit_if_suspect(values: Array, running: "RunningStatistics") -> Alarm:
     scale, suspect = _suspects(running)
     given = lax.stop_gradient(values), scale
     return suspect & lax.cond(any_replication(suspect.any()), _fit, lambda *_: suspect, *given)
 
 
-@compiled
+@jit_unoptimised
 def _fit(values: Array, scale: _Scale) -> Alarm:
     columns, lanes = scale.mean.shape
     values = values.reshape(lanes, -1, columns).transpose(1, 2, 0)

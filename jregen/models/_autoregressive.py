@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import is_traced, parameter, require, whole_number
+from jregen._validation import is_traced, parameter, require, whole_number
 from jregen.random import Noise
 from jregen.weights import GaussianCells
 

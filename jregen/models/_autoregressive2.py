@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Chain, Move, Traits
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.models._multi_step import MultiStep
 from jregen.random import Noise
 from jregen.weights import GaussianCells

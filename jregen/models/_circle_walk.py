@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from scipy.special import zeta
 
 from jregen._chain import AbstractChain, Traits
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.random import Noise
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen.finite import FiniteChain
 from jregen.finite._matrices import check_size
 from jregen.random import Noise

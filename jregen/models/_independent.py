@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Traits
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.random import Noise
 
 Scalar = Float[Array, ""]

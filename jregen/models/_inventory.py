@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import parameter, require, whole_number
+from jregen._validation import parameter, require, whole_number
 from jregen.finite import FiniteChain
 from jregen.finite._matrices import check_size
 from jregen.random import Noise

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import require, require_function, require_function_or_none, whole_number
+from jregen._validation import require, require_function, require_function_or_none, whole_number
 from jregen._xla import choose
 from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise

@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen.random import Noise
 from jregen.weights import GibbsCells
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move, Traits
-from jregen._checks import parameter, require, whole_number
+from jregen._validation import parameter, require, whole_number
 from jregen.finite import ContinuousChain
 from jregen.random import Noise
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain, Move
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.random import Noise
 
 Scalar = Float[Array, ""]

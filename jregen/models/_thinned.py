@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Traits
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen._xla import log
 from jregen.random import Noise
 

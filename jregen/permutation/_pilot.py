@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import require, whole_number
+from jregen._validation import require, whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._simulate import simulate
 from jregen.drivers._stepping import check_model
-from jregen.methods._pieces import AbstractTwoAtoms
+from jregen.methods._passages import AbstractTwoAtoms
 from jregen.permutation._replicated import replicate_quietly
 from jregen.results._status import report
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jregen._checks import is_traced, require
+from jregen._validation import is_traced, require
 from jregen._xla import keeping_precision
 from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate

@@ -1,4 +1,4 @@
-"""Random numbers that a chain declares apart from its step, so they are drawn in blocks."""
+"""Random numbers that a chain declares apart from its step, so they are drawn in bulk."""
 
 from jregen.random._noise import Noise
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen._xla import log
 from jregen.random import _quantiles as quantiles
 from jregen.random import _streams as streams
@@ -99,7 +99,7 @@ def placeholder() -> Noise:
     return Noise(zeros)
 
 
-def draw_block(
+def draw_segment(
     noise: Callable[[Noise], PyTree], seeds: UInt32[Array, "4 lane"], steps: Word
 ) -> PyTree:
     """`noise` at each of several steps of each chain, with time first and lanes last.

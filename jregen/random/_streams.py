@@ -1,6 +1,6 @@
 """Counter-based random bits: a pure function of a chain's seed, a step and a slot in that step.
 
-Nothing is carried from step to step, so a path does not depend on block sizes, devices or
+Nothing is carried from step to step, so a path does not depend on segments, devices or
 restarts. JAX's own generator derives each chain's 128-bit seed. The bits are the output of
 SplitMix64 (Steele, Lea and Flood, 2014) at the counter, keyed and mixed a second time so that
 two chains never share a stretch of one sequence.

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jregen._checks import is_traced, require
 from jregen._meshes import in_callers_mesh
+from jregen._validation import is_traced, require
 from jregen._xla import namespace
 
 Tree = TypeVar("Tree")

@@ -17,7 +17,7 @@ from jregen.results._evidence import (
     BlockEvidence,
     ChainEvidence,
     Columns,
-    Likeness,
+    NoiseEvidence,
     PartEvidence,
     Spread,
     f_score,
@@ -67,8 +67,8 @@ def few_regenerations(effective_cycles: Columns, regenerations: Columns) -> Alar
     return (effective_cycles < FEWEST_CYCLES) | (regenerations < FEWEST_REGENERATIONS)
 
 
-EARLY_SHARE = 0.13  # of the time: an eighth, with room for rounding
-STEP_SHARE = 0.5  # of Σ Y²
+EARLY_FRACTION = 0.13  # of the time: an eighth, with room for rounding
+STEP_FRACTION = 0.5  # of Σ Y²
 
 
 def bad_start(blocks: BlockEvidence) -> Alarm:
@@ -77,18 +77,18 @@ def bad_start(blocks: BlockEvidence) -> Alarm:
     For independent normal blocks the rate is 3e-5 with 32 of them, and 1e-2 with 12.
     """
     first = len(blocks.y) // 8
-    early, elapsed = blocks.y[:first].cumsum(0), blocks.shares[:first].cumsum(0)
-    stepped = early * early > STEP_SHARE * blocks.number * elapsed * (1 - elapsed)
-    return (stepped & (elapsed > 0) & (elapsed <= EARLY_SHARE)).any(0)
+    early, elapsed = blocks.y[:first].cumsum(0), blocks.fractions[:first].cumsum(0)
+    stepped = early * early > STEP_FRACTION * blocks.number * elapsed * (1 - elapsed)
+    return (stepped & (elapsed > 0) & (elapsed <= EARLY_FRACTION)).any(0)
 
 
 WILD_DEVIATIONS = 6
-WILD_SHARE = 0.25  # of Σ g²
+WILD_FRACTION = 0.25  # of Σ g²
 
 
 def wild_first_draws(squares: Columns, variance: Columns, draws: Columns, chains: Columns) -> Alarm:
     """`BAD_START` too, at 2e-9 for normal draws: they swell the ESS before any block shows it."""
-    allowed = namespace(variance).maximum(WILD_SHARE * draws, WILD_DEVIATIONS**2 * chains)
+    allowed = namespace(variance).maximum(WILD_FRACTION * draws, WILD_DEVIATIONS**2 * chains)
     return squares > variance * allowed
 
 
@@ -115,7 +115,7 @@ def heavy_tail(heavy_chains: Columns, chains: Columns) -> Alarm:
     return 2 * heavy_chains >= chains
 
 
-EXCURSION_SHARE = 0.9  # of Σ Y²
+EXCURSION_FRACTION = 0.9  # of Σ Y²
 MOST_EXCURSIONS = 2
 
 
@@ -125,8 +125,8 @@ def one_excursion(blocks: BlockEvidence) -> Alarm:
     A longer excursion shows as a path that is mostly still, and changes in one or two places.
     """
     squares, changes = blocks.y * blocks.y, blocks.changes
-    concentrated = (squares[1:] + squares[:-1]).max(0) > EXCURSION_SHARE
-    pairs = ((blocks.shares[1:] > 0) & (blocks.shares[:-1] > 0)).sum(0)
+    concentrated = (squares[1:] + squares[:-1]).max(0) > EXCURSION_FRACTION
+    pairs = ((blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0)).sum(0)
     places = changes[0] + (changes[1:] & ~changes[:-1]).sum(0)
     mostly_still = (2 * changes.sum(0) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
     return concentrated | mostly_still
@@ -191,7 +191,7 @@ def chains_disagree(chains: ChainEvidence, within: Spread) -> Alarm:
 
 STUCK_RHAT = 1.1
 THIN_POOL_DRAWS = 100  # effective ones, going by the spread of the chains
-STUCK_SHARE = 0.5  # of the squared deviations of the chains' means
+STUCK_FRACTION = 0.5  # of the squared deviations of the chains' means
 
 
 def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alarm:
@@ -200,7 +200,7 @@ def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alar
     Short chains have a high R-hat and are none the worse, unless they are few or one stands out.
     """
     thin = THIN_POOL_DRAWS * chains.between.unbiased > variance * time * time
-    stands_out = chains.farthest_mean**2 > STUCK_SHARE * chains.number * chains.variance_of_means
+    stands_out = chains.farthest_mean**2 > STUCK_FRACTION * chains.number * chains.variance_of_means
     return (chains.rhat > STUCK_RHAT) & (thin | stands_out) & ~chains.whole_cycles
 
 
@@ -275,7 +275,7 @@ FEWEST_CHANGES_TO_COMPARE = 15
 SPARE_CHANGES = 10
 
 
-def shared_randomness(alike: Likeness) -> Alarm:
+def shared_randomness(alike: NoiseEvidence) -> Alarm:
     """A test at about 1e-4: the differences of the chains' block sums are correlated, or equal.
 
     resultant² / C is about 1 for C independent chains, and C for copies. Live chains with seeds

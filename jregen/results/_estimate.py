@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jregen._checks import is_traced, require
 from jregen._meshes import in_callers_mesh
+from jregen._validation import is_traced, require
 from jregen._xla import namespace, would_narrow
 from jregen.results._axes import chains_first
 from jregen.results._intervals import skewed_reach
@@ -164,10 +164,14 @@ class Estimate(AbstractTable):
         with np.errstate(all="ignore"):
             # Values are all 0 or 1 if their mean square is their mean.
             slack = abs(variance - mean * (1 - mean))
-            share = (slack <= 256 * np.finfo(mean.dtype).eps * mean) & (mean > 0) & (mean < 1)
-            share = (share & xp.isfinite(self.mcse)) | self._are_shares
+            is_proportion = (
+                (slack <= 256 * np.finfo(mean.dtype).eps * mean) & (mean > 0) & (mean < 1)
+            )
+            is_proportion = (is_proportion & xp.isfinite(self.mcse)) | self._are_shares
             low, high = mean - below, mean + above
-        return xp.where(share & (low < 0), 0, low)[()], xp.where(share & (high > 1), 1, high)[()]
+        return xp.where(is_proportion & (low < 0), 0, low)[()], xp.where(
+            is_proportion & (high > 1), 1, high
+        )[()]
 
     @in_callers_mesh
     def tavc_at(self, mean: Float[ArrayLike, "..."]) -> Numbers:

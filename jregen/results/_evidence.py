@@ -31,7 +31,7 @@ class BlockEvidence(NamedTuple):
     number: Columns  # B, which allows for unequal lengths
     variance: Columns  # of the path's total, by batch means: Σ Y² B / (B − 1)
     y: Float[Array, "block column lane"]  # Y / √(Σ Y²)
-    shares: Float[Array, "block 1 lane"]  # of the time
+    fractions: Float[Array, "block 1 lane"]  # of the time
     changes: Bool[Array, "pair column lane"]  # whether two neighbours have different means
     skew: Columns  # a = Σ y³
     excess: Columns  # e = Σ y⁴, less its mean for normal sums
@@ -62,7 +62,7 @@ class PartEvidence(NamedTuple):
     variance: Columns  # of one draw
 
 
-class Likeness(NamedTuple):
+class NoiseEvidence(NamedTuple):
     """Whether the chains of a pool follow the same random numbers."""
 
     seed_high: UInt32[Array, "1 lane"]  # of the first chain if all are live, and else 0

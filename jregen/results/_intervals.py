@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jregen._checks import require
 from jregen._loops import fori_loop
+from jregen._validation import require
 from jregen._xla import choose, under_transformation
 
 Numbers = Float[Array, "*shape"]

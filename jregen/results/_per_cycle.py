@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jregen._xla import compiled, keeping_precision, namespace
+from jregen._xla import jit_unoptimised, keeping_precision, namespace
 from jregen.results import _checks as checks
 from jregen.results._axes import chains_first, indexed
 from jregen.results._status import (
@@ -130,7 +130,7 @@ def hitting(reward: CycleMean, chance: CycleMean) -> Hitting:
     return Hitting(value=value, reward=reward, chance=chance, status=status)
 
 
-@compiled
+@jit_unoptimised
 def pool_quietly(result: AbstractCycleResult) -> AbstractCycleResult:
     """`pool` without its errors and warnings."""
     pool = type(result)._pooled

@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen._xla import namespace
 
 
@@ -246,7 +246,7 @@ _GRAVEST_FIRST = dict.fromkeys(
 )
 _BY_GRAVITY = np.array([Status.OK, *reversed(_GRAVEST_FIRST)], np.int32)
 _GRAVITY = {code: np.int32(gravity) for gravity, code in enumerate(_BY_GRAVITY.tolist())}
-_CHANCE_SHARE = 0.05
+_CHANCE_FRACTION = 0.05
 
 Flags = Int[Array, "..."]
 """The gravity of the gravest status that applies, so 0 for none. A maximum combines them."""
@@ -348,7 +348,7 @@ def warn_if_unreliable(result: AbstractResult) -> None:
         return
     alarmed = np.isin(codes, ALARMS)
     chains = tuple(range(result._axes().count("chain")))
-    by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_SHARE)
+    by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_FRACTION)
     if text := describe(codes * ~by_chance, result._axes(), result._names()):
         warn(text)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jregen._checks import is_traced
+from jregen._validation import is_traced
 from jregen.results._axes import indexed
 from jregen.results._status import AbstractResult, Status, flags_of
 

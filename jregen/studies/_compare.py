@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import whole_number
+from jregen._validation import whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._stepping import suited

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen.methods._method import AbstractMethod
 from jregen.results._estimate import METHODS, Estimate
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import is_key, require
+from jregen._validation import is_key, require
 from jregen._xla import under_transformation
 from jregen.drivers._description import Observe
 from jregen.drivers._simulate import simulate

@@ -19,12 +19,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jregen._chain import AbstractChain
-from jregen._checks import require
 from jregen._files import replacing
 from jregen._loops import loops
 from jregen._meshes import in_callers_mesh
 from jregen._placement import uncommitted
-from jregen._xla import optimised
+from jregen._validation import require
+from jregen._xla import jit_optimised
 from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, leaving_a_thread, map_groups
 from jregen.drivers._sample import sample
@@ -71,7 +71,7 @@ class Functions:
             return jnp.array([numbers(path.rows(0, n)) for n in lengths], float)
 
         # A kernel of this study's own: the functions may close over something that has changed.
-        @optimised
+        @jit_optimised
         def kernel(model: Any, key: PRNGKeyArray, chains: Int[Array, "group lane"]) -> Array:
             def path(chain: Any) -> Draws:
                 length = {"steps": self._longest, "burn_in": experiment.burn_in}
@@ -108,14 +108,17 @@ class Functions:
 
         numbers, saved = from_chain(0), 0
         if file is not None:
-            exists = layout.opinions(file.exists())
+            exists = layout.from_each_process(file.exists())
             require(len(set(exists)) == 1, f"Only some processes can see the checkpoint {file}.")
             if exists[0]:
                 saved = len(numbers := _resumed(file, numbers))
         advance(min(len(numbers), chains) * self._longest)
         saved_at, seconds = time.monotonic(), self._experiment.seconds
         while (done := len(numbers)) < chains:
-            if file is not None and layout.opinions(time.monotonic() - saved_at >= seconds)[0]:
+            if (
+                file is not None
+                and layout.from_each_process(time.monotonic() - saved_at >= seconds)[0]
+            ):
                 _save(file, numbers, layout)
                 saved, saved_at = done, time.monotonic()
             numbers = np.concatenate([numbers, from_chain(done)])
@@ -216,4 +219,4 @@ def _save(file: Path, numbers: Numbers, layout: Layout) -> None:
     if jax.process_index() == 0:
         with replacing(file) as scratch, scratch.open("wb") as opened:
             np.savez(opened, allow_pickle=False, jregen_functions_format=FORMAT, numbers=numbers)
-    layout.opinions(0)  # No process may go on to read the file before it is there.
+    layout.from_each_process(0)  # No process may go on to read the file before it is there.

@@ -14,7 +14,7 @@ from jregen.studies._style import COLUMN_INCHES, panel_width, style
 
 _LEGEND_TYPE, _TITLE_TYPE = 8, 9  # points
 _MARGIN, _HANDLE = 8, 32  # points
-_LABEL_SHARES = (1, 0.7, 0.5)  # of the width: a wrapped label may leave room for a second column
+_LABEL_FRACTIONS = (1, 0.7, 0.5)  # of the width: a wrapped label may leave room for a second column
 _LINE_SPACING = 1.1
 _TALLEST_INCHES = 6.9  # A page then has room for the caption.
 _LEAST_INCHES_A_PANEL = 1.1
@@ -59,8 +59,8 @@ def _legend(figure: Figure, columns: int, note: str | None) -> Legend:
     with style():
         title = note and wrapped(note, room - _MARGIN, _LEGEND_TYPE)
         wrappings = dict.fromkeys(
-            tuple(wrapped(label, share * room - _HANDLE, _LEGEND_TYPE) for label in entries)
-            for share in _LABEL_SHARES
+            tuple(wrapped(label, fraction * room - _HANDLE, _LEGEND_TYPE) for label in entries)
+            for fraction in _LABEL_FRACTIONS
         )
     handles = list(entries.values())
     tried = [_widest(figure, handles, labels, title, columns) for labels in wrappings]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jregen._checks import require
+from jregen._validation import require
 
 Look = dict[str, Any]
 

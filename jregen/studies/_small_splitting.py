@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jregen import theory
 from jregen._chain import AbstractChain
-from jregen._checks import require, whole_number
+from jregen._validation import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._stepping import suited

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Shaped
 from matplotlib.figure import Figure
 
-from jregen._checks import require
 from jregen._files import replacing
+from jregen._validation import require
 from jregen.results._table import aligned
 from jregen.studies import _compare_figure, _splitting_figures
 from jregen.studies._csv import Columns, Rows, from_csv, to_csv

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen.studies._series import COLOURS, DASHES
 
 COLUMN_INCHES = 3.4
@@ -97,8 +97,8 @@ def panel_width(axes: Axes) -> float:
     """About how many points wide a panel will be, before the figure is laid out."""
     figure: Any = axes.figure
     place: Any = axes.get_subplotspec()
-    share = len(place.colspan) / place.get_gridspec().ncols
-    return 72 * (share * figure.get_figwidth() - _AXIS_LABELS_INCHES)
+    fraction = len(place.colspan) / place.get_gridspec().ncols
+    return 72 * (fraction * figure.get_figwidth() - _AXIS_LABELS_INCHES)
 
 
 def render(figure: Figure) -> dict[str, bytes]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen.methods import Auto, Derandomized
 from jregen.models import Thinned
 from jregen.studies._experiment import Experiment

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jregen._checks import require, whole_number
+from jregen._validation import require, whole_number
 
 Points = Float[ArrayLike, " points"]
 Vector = Float[np.ndarray, " points"]

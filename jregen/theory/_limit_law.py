@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jregen._checks import parameter, require, whole_number
+from jregen._validation import parameter, require, whole_number
 from jregen.theory._variants import Centring, LastCycle, check_variant
 
 Scalar = Float[Array, ""]

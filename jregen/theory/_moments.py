@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jregen._checks import require
+from jregen._validation import require
 from jregen.theory._variants import Centring, LastCycle, check_variant
 
 Numbers = Float[ArrayLike, "..."] | Sequence[float]
@@ -165,7 +165,7 @@ def _moments(
     return float(trace / run.length), max(float(variance / run.length**2), 0.0)
 
 
-class _Form(NamedTuple):
+class _KernelMoments(NamedTuple):
     """E tr M, E Σ M_jj², E Σ M_jk² and Var tr M."""
 
     trace: Decimal
@@ -174,22 +174,24 @@ class _Form(NamedTuple):
     trace_variance: Decimal
 
 
-def _plain(run: _Run) -> _Form:
+def _plain(run: _Run) -> _KernelMoments:
     """M = K, the discount between two draws."""
     n = run.length
-    return _Form(n, n, run.tie * n + 2 * run.ordered(2, 0), Decimal(0))
+    return _KernelMoments(n, n, run.tie * n + 2 * run.ordered(2, 0), Decimal(0))
 
 
-def _dropped(run: _Run) -> _Form:
+def _dropped(run: _Run) -> _KernelMoments:
     """M_jk = K_jk (1 − K_k,end) for j ≤ k: a pair counts only if a regeneration follows it."""
     n, tie, ordered = run.length, run.tie, run.ordered
     lost = ordered(1)
     diagonal = n - 2 * lost + ordered(2)
     squares = tie * diagonal + 2 * (ordered(2, 0) - 2 * ordered(2, 1) + ordered(2, 2))
-    return _Form(n - lost, diagonal, squares, tie * ordered(2) + 2 * ordered(1, 2) - lost**2)
+    return _KernelMoments(
+        n - lost, diagonal, squares, tie * ordered(2) + 2 * ordered(1, 2) - lost**2
+    )
 
 
-def _centred(run: _Run) -> _Form:
+def _centred(run: _Run) -> _KernelMoments:
     """M = C K C, where C subtracts the sample mean."""
     n, tie, ordered = run.length, run.tie, run.ordered
     pairs, pairs_squared = ordered(1, 0), ordered(2, 0)
@@ -200,7 +202,7 @@ def _centred(run: _Run) -> _Form:
     total_variance = 4 * (tie * (pairs_squared + touching) + distinct - pairs**2)
     total_squared = total_variance + total**2
     rows_squared = tie * (n + 4 * pairs + 2 * pairs_squared) + touching
-    return _Form(
+    return _KernelMoments(
         trace=n - total / n,
         diagonal=n - 2 * total / n + 4 * rows_squared / n**2 - 3 * total_squared / n**3,
         squares=_plain(run).squares - 2 * rows_squared / n + total_squared / n**2,

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
-from jregen._checks import require, whole_number
+from jregen._validation import require, whole_number
 from jregen.drivers._simulate import simulate
 from jregen.results._status import report
 from jregen.transient._replications import AbstractReplication, Coupled, CycleEnds, Plain
 from jregen.transient._result import HorizonEstimate, summarise
-from jregen.transient._source import Source
+from jregen.transient._source import ObservedModel
 from jregen.transient._total import Total
 
 _MOST_STEPS = 2**31 - 3
@@ -41,7 +41,7 @@ def plain(
         observe: Replaces the model's observable f.
         count_jumps: Accept a model in continuous time, and study its chain of jumps.
     """
-    source = Source(model, start, observe, count_jumps)
+    source = ObservedModel(model, start, observe, count_jumps)
     replication = Plain(source, _horizon(steps), np.asarray(bool(cumulative)))  # type: ignore[arg-type]
     return _replicate(replication, key, replications, np.zeros(source.shape()), steps)
 
@@ -72,7 +72,7 @@ def coupling(
         derandomized: Replace 1{κ > n} by its chance given both paths, Π (1 − w_t w*_t), which
             never has more variance. Otherwise flip the coins, as the paper does.
     """
-    source = Source(model, start, observe, count_jumps)
+    source = ObservedModel(model, start, observe, count_jumps)
     centre, twin = source.known_mean(mean), _twin(model if stationary is None else stationary)
     replication = Coupled(source, _horizon(steps), centre, twin, np.asarray(bool(derandomized)))  # type: ignore[arg-type]
     return _replicate(replication, key, replications, centre, steps)
@@ -107,7 +107,7 @@ def cumulative_cost(
         max_steps: A cap on a replication's steps, beyond which the status is `UNFINISHED_CYCLE`.
             The default is 100,000 more than 100 × `steps`.
     """
-    source = Source(model, start, observe, count_jumps)
+    source = ObservedModel(model, start, observe, count_jumps)
     centre, horizon, atom = source.known_mean(mean), _horizon(steps), whole_number("atom", atom)
     atoms = model.traits().atoms
     require(atoms is None or atom < atoms, f"atom is {atom}, but the model has {atoms} atoms.")

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move
 from jregen.random import Noise
-from jregen.transient._source import Source
+from jregen.transient._source import ObservedModel
 
 Time = Int[Array, ""]
 Value = Float[Array, "*column"]
@@ -41,7 +41,7 @@ class _ReplicationState(NamedTuple):
 class AbstractReplication(AbstractChain):
     """Draw t holds the terms of X_t. The weight is 1 at draw 0, and again after the last term."""
 
-    source: eqx.AbstractVar[Source]
+    source: eqx.AbstractVar[ObservedModel]
     horizon: eqx.AbstractVar[Time]
 
     @abc.abstractmethod
@@ -76,7 +76,7 @@ class AbstractReplication(AbstractChain):
 class Plain(AbstractReplication):
     """f(X_n), or the sum of f(X_0) to f(X_n)."""
 
-    source: Source
+    source: ObservedModel
     horizon: Time
     cumulative: Bool[Array, ""]
 
@@ -95,7 +95,7 @@ class Plain(AbstractReplication):
 class Coupled(AbstractReplication):
     """f(X_n) − f(X*_n), times the chance that the two have not yet regenerated together."""
 
-    source: Source
+    source: ObservedModel
     horizon: Time
     mean: Value
     stationary: Callable[[PRNGKeyArray], PyTree]
@@ -126,7 +126,7 @@ class CycleEnds(AbstractReplication):
     Their difference from the plain centred cost is a sum over whole cycles: that is the control.
     """
 
-    source: Source
+    source: ObservedModel
     horizon: Time
     mean: Value
     atom: Int[Array, ""]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jregen._checks import is_traced
-from jregen._xla import compiled, under_transformation
+from jregen._validation import is_traced
+from jregen._xla import jit_unoptimised, under_transformation
 from jregen.results import _checks as checks
 from jregen.results._intervals import critical_value
 from jregen.results._status import AbstractResult, Status, flag, flags_fault, gravest, status_of
@@ -63,7 +63,7 @@ class _Sample(NamedTuple):
     effective: Numbers  # (Σ d²)² / Σ d⁴: about how many replications carry the variance
 
 
-@compiled
+@jit_unoptimised
 def summarise(totals: ReplicationSums, offset: Float[ArrayLike, "*column"]) -> HorizonEstimate:
     """Average the replications, add the part that is known exactly, and judge the result."""
     count = len(totals.sums)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move, take_step
-from jregen._checks import parameter, require
+from jregen._validation import parameter, require
 from jregen.drivers._stepping import check_model
 
 
-class Source(eqx.Module):
+class ObservedModel(eqx.Module):
     """A model with its start and its observable."""
 
     model: AbstractChain

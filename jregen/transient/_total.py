@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jregen.methods._method import AbstractMethod, Block, Needs
+from jregen.methods._method import AbstractMethod, Needs, Segment
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import AbstractResult
 
@@ -23,11 +23,11 @@ class Total(AbstractMethod):
     def needs(self) -> Needs:
         return Needs()
 
-    def start(self, block: Block) -> tuple[None, Float[Array, "column lane"]]:
-        return None, block.zero_sum().x
+    def start(self, segment: Segment) -> tuple[None, Float[Array, "column lane"]]:
+        return None, segment.zero_sum().x
 
-    def update(self, memory: None, totals: Array, block: Block) -> tuple[None, Array]:
-        return None, jnp.where(block.live, block.values, 0).sum(0)
+    def update(self, memory: None, totals: Array, segment: Segment) -> tuple[None, Array]:
+        return None, jnp.where(segment.live, segment.values, 0).sum(0)
 
     def finish(self, memory: None, totals: Array, path: SufficientStatistics) -> ReplicationSums:
         flags = path.flags.max(0)

@@ -95,12 +95,14 @@ def _at_one_length(table: Study) -> str:
         text = f"{rows['rmse'][0]:.3f} ({rows['bias'][0]:+.1%}, {rows['coverage'][0]:.1%}{own})"
         return text + "†" * int(rows["flagged"][0] > 0.5)
 
-    def share(rows: Study, method: str) -> str:
+    def fraction_of(rows: Study, method: str) -> str:
         ours, theirs = (rows.where(method=name)["rmse"][0] for name in (method, ARVIZ))
         return f"**{(ours / theirs) ** 2:.2f}**"
 
     methods = [name for name, _ in table.groups("method")]
     lines = [[x, *(cell(own.where(method=x)) for own in models.values())] for x in methods]
     for name in (x for x in ("derandomized", "spectral", "auto") if x in methods):
-        lines.append([f"MSE over ArviZ's: {name}", *(share(own, name) for own in models.values())])
+        lines.append(
+            [f"MSE over ArviZ's: {name}", *(fraction_of(own, name) for own in models.values())]
+        )
     return markdown(["RMS error (bias, coverage / own coverage)", *models], lines)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import jregen
 from jregen._loops import loops
-from jregen._xla import optimised
+from jregen._xla import jit_optimised
 from jregen.drivers import _devices as devices
-from jregen.drivers._stepping import BLOCK, Stepper
+from jregen.drivers._stepping import SEGMENT, Stepper
 from jregen.random import _streams as streams
-from jregen.random._noise import draw_block
+from jregen.random._noise import draw_segment
 from jregen.random._words import word
 
 
@@ -72,43 +72,45 @@ def obvious_stored(values: Float[Array, "chain n"], weights: Float[Array, "chain
     return jax.vmap(one_path)(values, weights) / values.shape[1]
 
 
-@optimised
+@jit_optimised
 def bare_chain(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, steps: int) -> Array:
     """The driver's steps with no estimator. Draws are summed, or XLA would skip them."""
     stepper = Stepper(model, None)
 
     def group(seeds: Array) -> Array:
-        def block(index: Array, carry: tuple) -> tuple:
+        def segment(index: Array, carry: tuple) -> tuple:
             states, rows, sums = carry
-            states, rows = stepper.fill(seeds, states, _clock(index), jnp.int32(BLOCK), rows)
+            states, rows = stepper.fill(seeds, states, _clock(index), jnp.int32(SEGMENT), rows)
             added = loops().sum_rows(lambda row: row.values + row.weights, rows[0])
             return states, rows, sums + added
 
         states, rows = stepper.init(seeds), stepper.empty_rows(seeds.shape[-1])
-        return jax.lax.fori_loop(0, steps // BLOCK, block, (states, rows, rows[0].weights[0]))[2]
+        return jax.lax.fori_loop(0, steps // SEGMENT, segment, (states, rows, rows[0].weights[0]))[
+            2
+        ]
 
     return _over_groups(group, key, chains)
 
 
-@optimised
+@jit_optimised
 def noise_alone(model: jregen.AbstractChain, key: PRNGKeyArray, chains: int, steps: int) -> Array:
     """The floor: the model's random numbers, drawn and summed."""
 
     def group(seeds: Array) -> Array:
         def noise(index: Array) -> Any:
-            return draw_block(model.noise, seeds, _clock(index).plus(jnp.arange(BLOCK)))
+            return draw_segment(model.noise, seeds, _clock(index).plus(jnp.arange(SEGMENT)))
 
-        def block(index: Array, sums: Any) -> Any:
+        def segment(index: Array, sums: Any) -> Any:
             return jax.tree.map(jnp.add, sums, noise(index))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(noise, jnp.int32(0)))
-        return jax.lax.fori_loop(0, steps // BLOCK, block, zeros)
+        return jax.lax.fori_loop(0, steps // SEGMENT, segment, zeros)
 
     return _over_groups(group, key, chains)
 
 
-def _clock(block: Array) -> Any:
-    return word(0).plus(block * BLOCK)
+def _clock(segment: Array) -> Any:
+    return word(0).plus(segment * SEGMENT)
 
 
 def _over_groups(function: Callable[[Array], Any], key: PRNGKeyArray, chains: int) -> Any:

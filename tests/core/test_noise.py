@@ -10,7 +10,7 @@ import scipy.stats
 from jregen._xla import log
 from jregen.random import _quantiles as quantiles
 from jregen.random import _streams as streams
-from jregen.random._noise import draw_block, from_key
+from jregen.random._noise import draw_segment, from_key
 from jregen.random._words import Word, word
 
 SEEDS = np.random.default_rng(0).integers(2**32, size=(4, 1000), dtype=np.uint32)
@@ -25,7 +25,7 @@ def mix(z):
 
 
 def draws(noise, steps=200):
-    block = jax.jit(lambda: draw_block(noise, SEEDS, word(0).plus(jnp.arange(steps))))()
+    block = jax.jit(lambda: draw_segment(noise, SEEDS, word(0).plus(jnp.arange(steps))))()
     return jax.tree.map(np.asarray, block)
 
 

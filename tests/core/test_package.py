@@ -9,7 +9,7 @@ import jregen
 
 PACKAGE = pathlib.Path(jregen.__file__).parent
 LAYERS = [
-    {"_checks", "_files", "_loops", "_meshes", "_placement", "_xla", "runtime"},
+    {"_validation", "_files", "_loops", "_meshes", "_placement", "_xla", "runtime"},
     {"io"},
     {"random", "results", "theory"},
     {"_chain"},

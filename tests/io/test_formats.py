@@ -20,7 +20,7 @@ def said(found):
 @pytest.mark.parametrize("piece", [1 << 20, 61])
 @pytest.mark.parametrize("name", samples.OF_DRAWS)
 def test_each_format_gives_its_draws_in_pieces_of_any_size(read, name, piece, monkeypatch):
-    monkeypatch.setattr(_source, "PIECE", piece)
+    monkeypatch.setattr(_source, "CHUNK_SIZE", piece)
     content, names = samples.OF_DRAWS[name]
     found = read(content, name)
     assert found.names == names
@@ -331,7 +331,7 @@ def test_a_legacy_code_page_in_a_matrix(read_square):
 
 
 def test_a_large_file_needs_less_than_twice_its_numbers(write, monkeypatch):
-    monkeypatch.setattr(_source, "PIECE", 1 << 15)
+    monkeypatch.setattr(_source, "CHUNK_SIZE", 1 << 15)
     name = write("a,b,c\n" + rows(DRAWS, DRAWS[::-1, 0], delimiter=",") * 10_000)
     tracemalloc.start()
     found = read_draws(name)
@@ -343,7 +343,7 @@ def test_a_large_file_needs_less_than_twice_its_numbers(write, monkeypatch):
 
 
 def test_a_late_piece_names_its_line_and_its_decimal_mark(read, monkeypatch):
-    monkeypatch.setattr(_source, "PIECE", 64)
+    monkeypatch.setattr(_source, "CHUNK_SIZE", 64)
     start = "x\ty\r\n" + "7\t1\r\n3\t2\r\n" * 100
     with pytest.raises(ValueError, match="line 202, column 2"):
         read(start + "1\toops\n")

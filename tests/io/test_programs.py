@@ -132,7 +132,7 @@ WIDE_NAMES = ["mu", *(f"log_lik.{i}" for i in range(1, 5000))]
 @pytest.mark.parametrize("piece", [1 << 20, 1 << 15])
 @pytest.mark.parametrize("form", ["plain", "quoted", "decimal commas", "Parquet"])
 def test_wide_tables(read, form, piece, monkeypatch):
-    monkeypatch.setattr(_source, "PIECE", piece)
+    monkeypatch.setattr(_source, "CHUNK_SIZE", piece)
     names, table = [*WIDE_NAMES, "chain"], np.column_stack([WIDE, np.arange(14) % 2])
     lines = [",".join(names), *rows(table, delimiter=",").splitlines()]
     content = {

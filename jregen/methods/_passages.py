@@ -1,8 +1,8 @@
 """Cutting a path at the regenerations of two atoms, v and w (Calvin and Nakayama 1998).
 
-A piece runs from one cut up to the draw before the next. It is a *stay* (v to v), an *exit*
+A passage runs from one cut up to the draw before the next. It is a *stay* (v to v), an *exit*
 (v to w), a *loop* (w to w) or a *return* (w to v). A v-cycle is a stay, or else an exit, some loops
-and a return. Permuting the w-cycles rearranges the pieces and changes none, so the average over
+and a return. Permuting the w-cycles rearranges the passages and changes none, so the average over
 all permutations is a function of a few sums over them.
 """
 
@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
-from jregen._checks import is_traced, require, whole_number
 from jregen._loops import loops
+from jregen._validation import is_traced, require, whole_number
 from jregen._xla import choose, namespace
-from jregen.methods._method import AbstractMethod, Block, Marks, Needs, row_numbers
+from jregen.methods._method import AbstractMethod, Marks, Needs, Segment, row_numbers
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._status import Flags, Status, flag, gravest
 
@@ -29,16 +29,16 @@ Extend = Callable[[Any, Any], PyTree]
 
 
 class Cuts(NamedTuple):
-    """Where a block is cut. Nothing before the path's first v-time counts."""
+    """Where a segment is cut. Nothing before the path's first v-time counts."""
 
     v: Marks
     w: Marks
     begun: Marks  # from the path's first v-time on
-    last: Int[Array, "1 lane"]  # the row of the block's last v-time, or −1
+    last: Int[Array, "1 lane"]  # the row of the segment's last v-time, or −1
 
 
 class Passage(NamedTuple):
-    """A summary of some draws, and which atom opened them; all zero if there is no such piece."""
+    """A summary of some draws, and which atom opened them; all zero if there is no such passage."""
 
     summary: Any
     from_v: Float[Array, "*time 1 lane"]
@@ -53,10 +53,10 @@ class Trail(NamedTuple):
 
 
 class EndedPassages(NamedTuple):
-    """For each row of a block, the piece that ends just before it. No mark is set if none does."""
+    """For each row, the passage that ends just before it. No mark is set if none does."""
 
     summary: Any
-    previous: Any  # the summary of the latest return before this piece
+    previous: Any  # the summary of the latest return before this passage
     stays: Marks
     exits: Marks
     loops: Marks
@@ -64,12 +64,12 @@ class EndedPassages(NamedTuple):
     first_exit: Marks
 
 
-def find_cuts(block: Block, v: int, w: Int[Array, ""], trail: Trail) -> Cuts:
-    """The v-times and w-times of a block. The move into draw 0 gets no coin."""
-    regenerates = block.weights >= 1
-    if block.coins is not None:
-        regenerates |= block.flips(block.weights) & ~block.first
-    atoms = 0 if block.atoms is None else block.atoms
+def find_cuts(segment: Segment, v: int, w: Int[Array, ""], trail: Trail) -> Cuts:
+    """The v-times and w-times of a segment. The move into draw 0 gets no coin."""
+    regenerates = segment.weights >= 1
+    if segment.coins is not None:
+        regenerates |= segment.flips(segment.weights) & ~segment.first
+    atoms = 0 if segment.atoms is None else segment.atoms
     at_v, place = regenerates & (atoms == v), row_numbers(regenerates)
     earlier = trail.running.from_v + trail.running.from_w > 0
     begun = earlier | (place >= jnp.where(at_v, place, len(place)).min(0))
@@ -78,7 +78,7 @@ def find_cuts(block: Block, v: int, w: Int[Array, ""], trail: Trail) -> Cuts:
 
 
 def cut(extend: Extend, trail: Trail, draws: PyTree, cuts: Cuts) -> tuple[Trail, EndedPassages]:
-    """Summarise the pieces, by `extend(summary, draw)` from a summary of zeros."""
+    """Summarise the passages, by `extend(summary, draw)` from a summary of zeros."""
     marks = (cuts.v.astype(trail.running.from_v.dtype), cuts.w.astype(trail.running.from_v.dtype))
     rows = Passage(draws, *marks)
 
@@ -144,7 +144,7 @@ def _unstack(stacked: Float[Array, "*time row lane"], like: Any) -> Any:
 
 
 class PassageTotals(NamedTuple):
-    """The part of the totals that grows when a piece ends."""
+    """The part of the totals that grows when a passage ends."""
 
     cycles: PerLane
     crossings: PerLane  # h, the number of cycles that reach w
@@ -161,7 +161,7 @@ class DrawTotals(NamedTuple):
 class CycleTotals(NamedTuple):
     """Sums over complete v-cycles."""
 
-    pieces: PassageTotals
+    passages: PassageTotals
     draws: DrawTotals
 
 
@@ -191,29 +191,29 @@ class AbstractTwoAtoms(AbstractMethod):
         self._needs_atoms = self.v > 0 or is_traced(w) or bool(self.w > 0)
 
     @abc.abstractmethod
-    def _draws(self, block: Block) -> PyTree:
+    def _draws(self, segment: Segment) -> PyTree:
         """What `_extend` needs of each draw, shaped like a summary. Padding must change nothing."""
 
     @abc.abstractmethod
     def _extend(self, summary: Any, draw: Any) -> PyTree:
-        """The summary of a piece with one more draw."""
+        """The summary of a passage with one more draw."""
 
     @abc.abstractmethod
-    def _piece_sums(self, pieces: EndedPassages, block: Block) -> PyTree:
-        """What each row's piece adds to the totals."""
+    def _passage_sums(self, passages: EndedPassages, segment: Segment) -> PyTree:
+        """What each row's passage adds to the totals."""
 
-    def _draw_sums(self, block: Block) -> PyTree:
+    def _draw_sums(self, segment: Segment) -> PyTree:
         """What each draw adds to the totals."""
         return None
 
-    def _start_own(self, block: Block) -> PyTree:
+    def _start_own(self, segment: Segment) -> PyTree:
         """Any further memory."""
         return None
 
-    def _update_own(self, own: Any, pieces: EndedPassages, block: Block) -> PyTree:
+    def _update_own(self, own: Any, passages: EndedPassages, segment: Segment) -> PyTree:
         return own
 
-    def _bad_marks(self, block: Block) -> Bool[ArrayLike, "..."]:
+    def _bad_marks(self, segment: Segment) -> Bool[ArrayLike, "..."]:
         """Where a value is finite but not one that its column allows."""
         return False
 
@@ -226,62 +226,69 @@ class AbstractTwoAtoms(AbstractMethod):
     def needs(self) -> Needs:
         return Needs(self.v, highest_atom=self.v)
 
-    def start(self, block: Block) -> tuple[CycleMemory, CycleTotals]:
+    def start(self, segment: Segment) -> tuple[CycleMemory, CycleTotals]:
         require(
-            block.atoms is not None or not self._needs_atoms,
+            segment.atoms is not None or not self._needs_atoms,
             f"{type(self).__name__} tells v from w by each draw's atom, but there are none. Pass "
             "atoms= with a stored path, or use a model whose moves report an atom.",
         )
-        block, zero = block._replace(z=block.zero_sum(len(block.values))), block.zeros()
-        nothing = Passage(_zero_row(jax.eval_shape(self._draws, block), zero), zero, zero)
+        segment, zero = segment._replace(z=segment.zero_sum(len(segment.values))), segment.zeros()
+        nothing = Passage(_zero_row(jax.eval_shape(self._draws, segment), zero), zero, zero)
         trail = Trail(nothing, nothing)
 
-        def rows(block: Block) -> CycleTotals:
-            pieces = EndedPassages(self._draws(block), self._draws(block), *[block.weights > 0] * 5)
-            return self._rows(pieces, block, block.weights > 0)
+        def rows(segment: Segment) -> CycleTotals:
+            passages = EndedPassages(
+                self._draws(segment), self._draws(segment), *[segment.weights > 0] * 5
+            )
+            return self._rows(passages, segment, segment.weights > 0)
 
-        totals = _zero_row(jax.eval_shape(rows, block), zero)
+        totals = _zero_row(jax.eval_shape(rows, segment), zero)
         counters = zero.astype(jnp.uint32), zero.astype(jnp.int32)
-        return CycleMemory(trail, totals, *counters, self._start_own(block)), totals
+        return CycleMemory(trail, totals, *counters, self._start_own(segment)), totals
 
     def update(
-        self, memory: CycleMemory, totals: CycleTotals, block: Block
+        self, memory: CycleMemory, totals: CycleTotals, segment: Segment
     ) -> tuple[CycleMemory, CycleTotals]:
-        cuts = find_cuts(block, self.v, self.w, memory.trail)
-        trail, pieces = cut(self._extend, memory.trail, self._draws(block), cuts)
-        rows = self._rows(pieces, block, cuts.begun & block.live)
-        by_piece = settle(memory.pending.pieces, rows.pieces, cuts, closing=True)
+        cuts = find_cuts(segment, self.v, self.w, memory.trail)
+        trail, passages = cut(self._extend, memory.trail, self._draws(segment), cuts)
+        rows = self._rows(passages, segment, cuts.begun & segment.live)
+        by_passage = settle(memory.pending.passages, rows.passages, cuts, closing=True)
         by_draw = settle(memory.pending.draws, rows.draws, cuts, closing=False)
-        pending, added = CycleTotals(by_piece[0], by_draw[0]), CycleTotals(by_piece[1], by_draw[1])
+        pending, added = (
+            CycleTotals(by_passage[0], by_draw[0]),
+            CycleTotals(by_passage[1], by_draw[1]),
+        )
         draws = memory.draws + added.draws.number.astype(jnp.uint32)
-        own = self._update_own(memory.own, pieces, block)
+        own = self._update_own(memory.own, passages, segment)
         return CycleMemory(
-            trail, pending, draws, gravest(memory.flags, self._faults(block)), own
+            trail, pending, draws, gravest(memory.flags, self._faults(segment)), own
         ), added
 
     def _rows(
-        self, pieces: EndedPassages, block: Block, inside: Bool[Array, "time 1 lane"]
+        self, passages: EndedPassages, segment: Segment, inside: Bool[Array, "time 1 lane"]
     ) -> CycleTotals:
-        dtype = block.values.dtype
-        cycles, crossings = (x.astype(dtype) for x in (pieces.stays | pieces.returns, pieces.exits))
+        dtype = segment.values.dtype
+        cycles, crossings = (
+            x.astype(dtype) for x in (passages.stays | passages.returns, passages.exits)
+        )
         return CycleTotals(
-            PassageTotals(cycles, crossings, self._piece_sums(pieces, block)),
-            DrawTotals(inside.astype(dtype), only(inside, self._draw_sums(block))),
+            PassageTotals(cycles, crossings, self._passage_sums(passages, segment)),
+            DrawTotals(inside.astype(dtype), only(inside, self._draw_sums(segment))),
         )
 
-    def _faults(self, block: Block) -> Int[Array, "1 lane"]:
-        bad = block.live & self._bad_marks(block)
+    def _faults(self, segment: Segment) -> Int[Array, "1 lane"]:
+        bad = segment.live & self._bad_marks(segment)
         flags = flag(Status.BAD_MARKS, bad.any(0))
-        if block.coins is not None:
+        if segment.coins is not None:
             return flags
-        atoms = 0 if block.atoms is None else block.atoms
-        used = ((atoms == self.v) | (atoms == self.w)) & ~block.first
-        fractional = used & (block.weights > 0) & (block.weights < 1)
+        atoms = 0 if segment.atoms is None else segment.atoms
+        used = ((atoms == self.v) | (atoms == self.w)) & ~segment.first
+        fractional = used & (segment.weights > 0) & (segment.weights < 1)
         return gravest(flags, flag(Status.MISSING_KEY, fractional.any(0)))
 
     def _flags(self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics) -> Flags:
         """All that is known to be wrong with the finished chains."""
-        no_cycle = flag(Status.NO_CYCLE, totals.pieces.cycles == 0)
+        no_cycle = flag(Status.NO_CYCLE, totals.passages.cycles == 0)
         return gravest(path.flags, memory.flags, no_cycle, flag(Status.BAD_PARAMETERS, self.w < 0))
 
 
