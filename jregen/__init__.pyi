@@ -16,6 +16,8 @@ from ._chain import AbstractChain as AbstractChain
 from ._chain import Chain as Chain
 from ._chain import Move as Move
 from ._chain import Traits as Traits
+from ._warnings import ReliabilityWarning as ReliabilityWarning
+from .checks._status import Status as Status
 from .diagnostics._derivative import derivative as derivative
 from .drivers._accumulator import Accumulator as Accumulator
 from .drivers._cycles import cycles as cycles
@@ -37,5 +39,3 @@ from .methods import Spectral as Spectral
 from .methods import Standard as Standard
 from .results._estimate import Estimate as Estimate
 from .results._estimate import pool as pool
-from .results._status import ReliabilityWarning as ReliabilityWarning
-from .results._status import Status as Status

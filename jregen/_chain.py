@@ -17,8 +17,8 @@ from jregen._validation import (
     require_function_or_none,
     whole_number,
 )
+from jregen._warnings import warn
 from jregen.random import Noise
-from jregen.results._status import warn
 
 _NOISE_NAMES = ("noise", "key", "rng", "draw", "normal", "uniform", "u", "z", "eps")
 

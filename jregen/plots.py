@@ -12,16 +12,17 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import ScalarFormatter
 
 from jregen._validation import require, whole_number
+from jregen._warnings import ReliabilityWarning
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
 from jregen.drivers._draws import checked, read_path, split_names
 from jregen.drivers._estimate import default_method
-from jregen.methods._method import AbstractMethod, Draws
+from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level
-from jregen.results._status import ReliabilityWarning
 from jregen.results._table import column_names
+from jregen.sums._draws import Draws
 
 __all__ = ["cycle_lengths", "regeneration_times", "running_mean"]
 

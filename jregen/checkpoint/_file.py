@@ -18,10 +18,10 @@ from jaxtyping import Float
 
 from jregen._files import replacing
 from jregen._validation import require
+from jregen._warnings import warn
 from jregen.checkpoint._digests import NO_CALLBACKS
 from jregen.checkpoint._migrations import Arrays, format_1_methods, has_its_batches, migrated
 from jregen.methods._method import Methods
-from jregen.results._status import warn
 
 FORMAT = "jregen checkpoint"
 VERSION = 3

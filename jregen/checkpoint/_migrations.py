@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jregen.checkpoint._names import ONLY_IN_FORMAT_2, format_1_names, holds_flags
-from jregen.methods._blocks import BLOCKS
 from jregen.methods._method import AbstractMethod, Methods
 from jregen.methods._regenerative import BatchMeans
-from jregen.methods._sums import fraction_of
+from jregen.sums._blocks import BLOCKS
+from jregen.sums._forms import fraction_of
 
 Arrays = dict[str, np.ndarray]
 

@@ -30,27 +30,20 @@ from jregen._validation import (
     require_function,
     require_function_or_none,
 )
+from jregen._warnings import ReliabilityWarning
 from jregen._xla import namespace, numpy_unless_traced
+from jregen.checks._density import wrong_information, wrong_scores
+from jregen.checks._precedence import Flags, flag, flags_fault, flags_of, gravest, status_of
+from jregen.checks._status import Status
 from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper, check_model
 from jregen.methods import Derandomized, Spectral
 from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
-from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
-from jregen.results._status import (
-    Flags,
-    ReliabilityWarning,
-    Status,
-    flag,
-    flags_fault,
-    flags_of,
-    gravest,
-    report,
-    status_of,
-)
+from jregen.results._result import report
 from jregen.results._table import variables_of
 
 # The pilot is the first eighth of the run, or so many steps.
@@ -434,11 +427,9 @@ def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) ->
 def _density_flags(mean: _Columns, variance: _Columns, draws: Scalar) -> Flags:
     squares = jax.tree.map(lambda mean, variance: variance + mean * mean, mean, variance)
     is_off = (
-        checks.wrong_scores(mean.score, squares.score, draws).any()
-        | checks.wrong_scores(mean.hindsight, squares.hindsight, draws).any()
-        | checks.wrong_information(
-            mean.information, squares.information, squares.score, draws
-        ).any()
+        wrong_scores(mean.score, squares.score, draws).any()
+        | wrong_scores(mean.hindsight, squares.hindsight, draws).any()
+        | wrong_information(mean.information, squares.information, squares.score, draws).any()
     )
     return gravest(
         flag(Status.BAD_SCORES, mean.undefined > 0),

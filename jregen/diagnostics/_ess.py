@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jregen._validation import require
+from jregen._warnings import warn
 from jregen._xla import under_transformation
+from jregen.checks._status import Status
 from jregen.results._estimate import Estimate
-from jregen.results._status import Status, describe, warn
+from jregen.results._result import describe
 
 Matrix = Float[np.ndarray, "column column"]
 

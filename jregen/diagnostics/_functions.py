@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jregen._validation import is_traced, require, require_function
 from jregen._xla import jit_unoptimised, keeping_precision
-from jregen.results import _checks as checks
+from jregen.checks._derived import not_linear
+from jregen.checks._status import Status
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
-from jregen.results._status import Status, report
+from jregen.results._result import report
 from jregen.results._table import Variables, find_columns, variables_of
 
 _NO_STATUS = 1000
@@ -147,7 +148,7 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
         (inherited != _NO_STATUS, inherited),
         (form < -rounding, Status.NEGATIVE_VARIANCE),
         ((form <= rounding) & jnp.any(gradient != 0), Status.ZERO_VARIANCE),
-        (checks.not_linear(abs(ends - value).max(), 2 * error), Status.NOT_LINEAR),
+        (not_linear(abs(ends - value).max(), 2 * error), Status.NOT_LINEAR),
     ]
     code = jnp.select([rule[0] for rule in rules], [jnp.int32(rule[1]) for rule in rules], 0)
     return jnp.where(undefined, jnp.nan, error), jnp.where(used, dof, jnp.inf).min(), code

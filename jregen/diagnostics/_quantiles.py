@@ -9,17 +9,20 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jregen._validation import parameter, require
+from jregen._warnings import ReliabilityWarning
 from jregen._xla import under_transformation
+from jregen.checks._derived import thin_tail
+from jregen.checks._status import Status
 from jregen.drivers._draws import checked, read_path, split_names
 from jregen.drivers._estimate import default_method, estimate_path
-from jregen.methods._method import AbstractMethod, Draws
+from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.results import _checks as checks
 from jregen.results._axes import indexed
 from jregen.results._estimate import Estimate, pool
 from jregen.results._intervals import critical_value
-from jregen.results._status import ReliabilityWarning, Status, report
+from jregen.results._result import report
 from jregen.results._table import AbstractTable, Variables
+from jregen.sums._draws import Draws
 
 Numbers = Float[np.ndarray, "*probability_and_column"]
 
@@ -135,7 +138,7 @@ def quantile(
     # Independent draws would give this error with so many of them beyond the quantile.
     beyond = np.minimum(wanted, 1 - wanted) * wanted * (1 - wanted) / errors**2
     at_top = (status == Status.CONSTANT) & (law.ordered[0] < law.ordered[-1])
-    thin = at_top | (np.isin(status, (Status.OK, Status.ONE_EXCURSION)) & checks.thin_tail(beyond))
+    thin = at_top | (np.isin(status, (Status.OK, Status.ONE_EXCURSION)) & thin_tail(beyond))
     numbers = {"value": cuts, "mcse": errors, "dof": dof}
     numbers |= {"_columns": columns, "_chances": wanted, "_errors": errors}
     numbers["status"] = np.where(thin, Status.THIN_TAIL, status)

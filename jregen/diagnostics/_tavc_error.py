@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import require
+from jregen._warnings import ReliabilityWarning
 from jregen._xla import (
     jit_optimised,
     keeping_precision,
@@ -21,27 +22,21 @@ from jregen._xla import (
     numpy_unless_traced,
     under_transformation,
 )
+from jregen.checks._blocks import skew_and_excess
+from jregen.checks._derived import short_blocks, short_chains
+from jregen.checks._precedence import flag, flags_of, gravest, status_of
+from jregen.checks._status import Status
 from jregen.drivers._draws import read_path, split_names
 from jregen.drivers._estimate import coin_seeds, default_method, estimate_path
 from jregen.drivers._sample import Path
-from jregen.methods._blocks import skew_and_excess
-from jregen.methods._method import AbstractMethod, Draws, Seeds, Segment
+from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
-from jregen.methods._scans import delayed
 from jregen.random._words import word
-from jregen.results import _checks as checks
 from jregen.results._estimate import Estimate, stack
 from jregen.results._function_estimate import FunctionEstimate
-from jregen.results._status import (
-    ReliabilityWarning,
-    Status,
-    flag,
-    flags_of,
-    gravest,
-    raise_faults,
-    report,
-    status_of,
-)
+from jregen.results._result import raise_faults, report
+from jregen.sums._draws import Draws, Seeds, Segment
+from jregen.sums._quadratic import delayed
 
 _BLOCKS = 32
 
@@ -214,10 +209,10 @@ def _concluded(whole: Estimate, blocks: _BlockTerms) -> FunctionEstimate:
     skew, excess = skew_and_excess(xp.where(is_known & (norm > 0), Y / norm, 0), fractions)
     sums = whole._statistics.sums
     draws, cut_chains = sums.draws[0, 0], (sums.chains - sums.whole_chains)[0, 0]
-    is_biased = (cut_chains > 1) & checks.short_chains(whole.ess, draws, cut_chains, relative)
+    is_biased = (cut_chains > 1) & short_chains(whole.ess, draws, cut_chains, relative)
     flags = gravest(
         flags_of(whole.status),
-        flag(Status.LONG_MEMORY, ~is_known | checks.short_blocks(whole.ess, _BLOCKS)),
+        flag(Status.LONG_MEMORY, ~is_known | short_blocks(whole.ess, _BLOCKS)),
         flag(Status.SHORT_CHAINS, is_biased),
     )
     return FunctionEstimate(

@@ -12,12 +12,13 @@ from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
 from jregen.drivers._draws import check_inputs, find_fault, read_path, split_names
 from jregen.drivers._estimate import Progress, add_paths, coin_seeds
-from jregen.methods._method import Draws, Methods, atom_limit, flatten_methods
+from jregen.drivers._running import judge
+from jregen.methods._method import Methods, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import judge
 from jregen.methods._spectral import Auto
 from jregen.results._estimate import on_device
-from jregen.results._status import report
+from jregen.results._result import report
+from jregen.sums._draws import Draws
 
 
 class Accumulator(eqx.Module):

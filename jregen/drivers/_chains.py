@@ -10,16 +10,19 @@ from jaxtyping import PRNGKeyArray
 
 from jregen._validation import is_traced, require
 from jregen._xla import namespace, numpy_unless_traced
+from jregen.checks._precedence import flags_fault
+from jregen.checks._tails import heavy_by_draws
 from jregen.drivers._draws import check_path, find_fault, is_on_host
 from jregen.drivers._estimate import CHUNK, add_paths, coin_seeds
-from jregen.methods._blocks import BLOCKS
-from jregen.methods._method import Draws, Methods, atom_limit
-from jregen.methods._running import RunningStatistics, finished
-from jregen.methods._statistics import SamplerSums, SufficientStatistics
-from jregen.methods._tails import heavy_by_draws
+from jregen.drivers._running import RunningStatistics, finished
+from jregen.methods._method import Methods, atom_limit
+from jregen.methods._statistics import SufficientStatistics
 from jregen.results._estimate import Estimate, on_device
-from jregen.results._status import flags_fault, raise_faults
+from jregen.results._result import raise_faults
 from jregen.results._table import Variables
+from jregen.sums._blocks import BLOCKS
+from jregen.sums._draws import Draws
+from jregen.sums._signals import SamplerSums
 
 _SUMS_PER_COLUMN = 4 * BLOCKS  # what a chain keeps, however short it is
 
@@ -46,7 +49,7 @@ def pool_chains(
         check_path(methods, paths, key)
         seeds = coin_seeds(key, indices)
         running = add_paths(methods, None, paths, seeds, len(indices)).running
-        heavy = heavy_by_draws(paths.values, running)
+        heavy = heavy_by_draws(paths.values, running.tail_evidence())
         facts = {"heavy_tail": heavy, "sampler": sampler, "burn_in": warm_up}
         groups.append(_by_chain(methods, running, paths.values.shape[1:], **facts))
         for own in (own for own in groups[-1] if not is_traced(own.flags)):

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from jregen._validation import whole_number
+from jregen._warnings import warn
 from jregen._xla import keeping_precision, under_transformation
 from jregen.drivers._draws import checked, read_path
 from jregen.drivers._estimate import coin_seeds
 from jregen.random import _streams as streams
 from jregen.random._words import word
-from jregen.results._status import warn
 
 
 class Cycles(eqx.Module):

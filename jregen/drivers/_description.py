@@ -31,11 +31,11 @@ from jregen.checkpoint._digests import (
     operations_digest,
 )
 from jregen.drivers._memory import size_of
-from jregen.methods._method import Draws
 from jregen.random import _streams as streams
 from jregen.random._noise import from_key, placeholder
 from jregen.random._words import Word
 from jregen.results._table import Variables, variables_of
+from jregen.sums._draws import Draws
 
 NEEDS_A_THREAD = re.compile(
     r"= (lu|cholesky|triangular_solve|eigh?|svd|qr|geqrf|geqp3|householder_product|schur"

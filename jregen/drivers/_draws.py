@@ -12,10 +12,11 @@ from jaxtyping import Array, Int
 
 from jregen._meshes import unsharded
 from jregen._validation import is_traced, require
+from jregen._warnings import warn
 from jregen._xla import namespace, under_transformation, would_narrow
-from jregen.methods._method import Draws, Methods
-from jregen.results._status import warn
+from jregen.methods._method import Methods
 from jregen.results._table import Variables, variables_of
+from jregen.sums._draws import Draws
 
 _SEVERAL_CHAINS = (
     "Time goes on axis 0 and axis 1 is for columns. For an array of chains by draws, use "

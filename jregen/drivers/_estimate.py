@@ -23,20 +23,24 @@ from jregen._xla import (
     round_lanes,
     under_transformation,
 )
+from jregen.checks._input import Limit, limits
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.checks._tails import heavy_by_draws
+from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path, split_names
-from jregen.methods import _running
-from jregen.methods._blocks import provisional_blocks, with_means
-from jregen.methods._method import Draws, Methods, Seeds, atom_limit, flatten_methods
+from jregen.drivers._running import CHANGES_SEEN, RunningStatistics, RunningTotals
+from jregen.methods._method import Methods, atom_limit, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._running import CHANGES_SEEN, Limit, RunningStatistics, RunningTotals
 from jregen.methods._spectral import Spectral
 from jregen.methods._stored import LANES, PIECE, StoredPaths
-from jregen.methods._sums import Centring, Form, Sum
-from jregen.methods._tails import heavy_by_draws
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._estimate import on_device
-from jregen.results._status import Flags, flag, gravest, has_faults, raise_faults, report
+from jregen.results._result import has_faults, raise_faults, report
+from jregen.sums._blocks import provisional_blocks, with_means
+from jregen.sums._centring import Centring
+from jregen.sums._draws import Draws, Seeds
+from jregen.sums._forms import Form, Sum
 
 CHUNK = 8 * round_lanes(LANES) * PIECE
 """The numbers that NumPy takes at once, which bounds its temporary arrays."""
@@ -107,7 +111,7 @@ def estimate_path(
     chains = math.prod(batch)
     seeds = coin_seeds(key, index_array("chain", chain) + np.arange(chains, dtype=np.uint32))
     running = add_paths(methods, None, path, seeds, chains).running
-    heavy = heavy_by_draws(path.values, running)
+    heavy = heavy_by_draws(path.values, running.tail_evidence())
     shape = path.values.shape[1:]
     results = _running.judge(methods, running, shape, batch, heavy_tail=heavy, **facts)
     results = tuple(on_device(result, variables) for result in results)
@@ -163,7 +167,7 @@ def _add(methods: Methods, before: Progress | None, draws: Draws, seeds: Seeds |
     since, until = (earlier, count) if is_traced(earlier) else (int(earlier), int(count))
 
     # Check.
-    flags = gravest(0, *map(_flags, _running.limits(methods, draws)))
+    flags = gravest(0, *map(_flags, limits(draws, atom_limit(methods))))
 
     # Centre. Only a later chunk has sums to move.
     values, durations = constant((draws.values, draws.durations))

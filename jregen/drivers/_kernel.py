@@ -10,18 +10,21 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from jregen._loops import loops, while_loop
 from jregen._xla import any_replication, jit_optimised, jit_unoptimised, namespace
+from jregen.checks._precedence import flag, gravest
+from jregen.checks._status import Status
+from jregen.drivers import _running
 from jregen.drivers._description import Rows
 from jregen.drivers._devices import map_groups
 from jregen.drivers._memory import Footprint, size_of
+from jregen.drivers._running import RunningStatistics
 from jregen.drivers._stepping import SEGMENT, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
-from jregen.methods import _running
-from jregen.methods._method import Methods, Seeds, Segment
-from jregen.methods._running import RunningStatistics
-from jregen.methods._signals import RunningSignals
+from jregen.methods._method import Methods
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
-from jregen.results._status import AbstractResult, Status, flag, gravest
+from jregen.results._result import AbstractResult
+from jregen.sums._draws import Seeds, Segment
+from jregen.sums._signals import RunningSignals
 
 
 class Job(eqx.Module):

@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._validation import parameter, require
 from jregen._xla import namespace, numpy_unless_traced
-from jregen.methods._method import Draws
-from jregen.methods._pools import rhat
-from jregen.results import _checks as checks
+from jregen.checks._mixing import high_rhat, rhat
+from jregen.checks._precedence import flag
+from jregen.checks._status import Status, is_fault
+from jregen.checks._variance import FEWEST_DRAWS
 from jregen.results._estimate import Estimate
-from jregen.results._status import Status, flag, is_fault
+from jregen.sums._draws import Draws
 
 Table = Float[Array, "column draw"]
 Order = Int[Array, "column draw"]
@@ -43,7 +44,7 @@ class Halves(NamedTuple):
     def of(lengths: list[int]) -> "Halves":
         """There are none unless two chains are long enough."""
         ends, counts = np.cumsum(lengths), np.array(lengths)
-        usable = counts >= checks.FEWEST_DRAWS
+        usable = counts >= FEWEST_DRAWS
         usable &= usable.sum() > 1
         ends, counts = ends[usable], counts[usable]
         starts = np.stack([ends - counts, ends - counts // 2], 1).ravel()
@@ -81,7 +82,7 @@ def with_ranks(result: Estimate, ranked: RankStatistics, chains: int, max_rhat: 
         for x in ranked
     )
     result = dataclasses.replace(result, split_rhat=split_rhat, _q5=q5, _q95=q95)
-    high = checks.high_rhat(split_rhat, max_rhat, chains, result.ess, result.draws)
+    high = high_rhat(split_rhat, max_rhat, chains, result.ess, result.draws)
     return result._flagged(flag(Status.HIGH_RHAT, high))
 
 

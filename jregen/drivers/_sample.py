@@ -23,11 +23,11 @@ from jregen.drivers._memory import Demand, lanes_that_fit, size_of
 from jregen.drivers._stepping import SEGMENT, Stepper, suited
 from jregen.methods._method import flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._signals import sum_signals
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._axes import indexed
 from jregen.results._table import Variables, column_names, find_columns
+from jregen.sums._signals import sum_signals
 
 
 class Path(eqx.Module):

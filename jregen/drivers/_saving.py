@@ -16,13 +16,13 @@ from jregen.checkpoint._digests import NO_CALLBACKS, fingerprint, hash_arrays
 from jregen.checkpoint._file import Checkpoint, RunIdentity
 from jregen.checkpoint._migrations import Arrays
 from jregen.checkpoint._names import by_stored_name, holds_flags
+from jregen.checks._precedence import flags_of, status_of
 from jregen.drivers._description import callbacks_of
 from jregen.drivers._devices import Layout
 from jregen.drivers._kernel import Job, RunState
 from jregen.drivers._sample import sample
 from jregen.methods._method import AbstractMethod
 from jregen.random import _streams as streams
-from jregen.results._status import flags_of, status_of
 
 _FINGERPRINT_STEPS = 64
 _root_seed = jit_unoptimised(streams.root_seed)

@@ -11,12 +11,13 @@ from jregen._validation import whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_states, with_ranks
-from jregen.methods._blocks import BLOCKS, block_length
 from jregen.methods._multi_atom import AtomTransitions, MultiAtom
 from jregen.methods._statistics import CycleSums, describe_chains
-from jregen.methods._sums import Centring, Form, Sum
 from jregen.results._estimate import Estimate, on_device
-from jregen.results._status import report
+from jregen.results._result import report
+from jregen.sums._blocks import BLOCKS, block_length
+from jregen.sums._centring import Centring
+from jregen.sums._forms import Form, Sum
 
 
 def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> Estimate:

@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
 from jregen._validation import is_traced, require, whole_number
+from jregen.checks._status import Status
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import check_model
 from jregen.drivers._whole_cycles import WholeCycleRule
 from jregen.methods._method import Methods, flatten_methods
 from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._estimate import on_device
-from jregen.results._status import AbstractResult, Status, report
+from jregen.results._result import AbstractResult, report
 
 _MOST_WHOLE_CYCLE_STEPS = 2**31 - 1
 

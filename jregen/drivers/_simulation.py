@@ -17,6 +17,7 @@ from jregen._chain import AbstractChain
 from jregen._meshes import callers_mesh, direct_call, in_callers_mesh, is_direct
 from jregen._placement import mesh_of, uncommitted
 from jregen._validation import require, whole_number
+from jregen.checks._status import is_fault
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._description import Observe
 from jregen.drivers._devices import (
@@ -32,10 +33,11 @@ from jregen.drivers._sample import sample
 from jregen.drivers._saving import Saver
 from jregen.drivers._stepping import SEGMENT, Stepper, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
-from jregen.methods._method import Draws, Methods, atom_limit
+from jregen.methods._method import Methods, atom_limit
 from jregen.random import _streams as streams
 from jregen.random._words import word
-from jregen.results._status import AbstractResult, has_faults, is_fault, raise_faults
+from jregen.results._result import AbstractResult, has_faults, raise_faults
+from jregen.sums._draws import Draws
 
 _REPLAYED_NUMBERS = 2**20
 

@@ -18,10 +18,11 @@ from jregen.drivers._description import (
     with_dtypes,
 )
 from jregen.drivers._memory import size_of
-from jregen.methods._method import Methods, Seeds
+from jregen.methods._method import Methods
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_segment
 from jregen.random._words import Word
+from jregen.sums._draws import Seeds
 
 SEGMENT = 32
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""

@@ -13,6 +13,8 @@ from jregen._chain import AbstractChain
 from jregen._loops import while_loop
 from jregen._validation import parameter, require
 from jregen._xla import any_replication, choose, jit_unoptimised, namespace
+from jregen.checks._precedence import flag
+from jregen.checks._status import SAMPLER_FAILURES, Status, is_fault
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulation import Simulation, step_count
@@ -22,7 +24,7 @@ from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.random._words import Word, word
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._intervals import check_level
-from jregen.results._status import SAMPLER_FAILURES, Status, flag, is_fault, report
+from jregen.results._result import report
 
 _GROWTH = 1.05
 """Checks are this far apart, so a run overshoots by at most 5% or one segment."""

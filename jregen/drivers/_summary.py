@@ -11,7 +11,11 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jregen._chain import Traits
 from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require, whole_number
+from jregen._warnings import warn
 from jregen._xla import namespace
+from jregen.checks._mixing import MAX_RHAT
+from jregen.checks._precedence import flag
+from jregen.checks._status import Status
 from jregen.drivers._chains import StoredChain, pool_chains
 from jregen.drivers._containers import GivenChain, GivenChains, find_chains
 from jregen.drivers._draws import read_path
@@ -23,13 +27,11 @@ from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
 from jregen.io._source import WarningNote
 from jregen.methods._method import flatten_methods
-from jregen.methods._signals import sum_signals
 from jregen.methods._spectral import Auto
-from jregen.methods._statistics import SamplerSums
-from jregen.results._checks import MAX_RHAT
 from jregen.results._estimate import Estimate, on_device
-from jregen.results._status import Status, flag, warn, warn_if_unreliable
+from jregen.results._result import warn_if_unreliable
 from jregen.results._table import column_names
+from jregen.sums._signals import SamplerSums, sum_signals
 
 _AUTO = Auto()
 
@@ -165,7 +167,7 @@ def _read(chain: GivenChain, index: int, burn_in: int, context: Any) -> StoredCh
         return StoredChain(path, None if signals is None else sum_signals(signals, path.weights))
     zero: Any = np.zeros((1, 1), path.values.dtype)
     count = (namespace(divergent).count_nonzero(divergent) + zero).astype(zero.dtype)
-    return StoredChain(path, SamplerSums(*[zero] * 6)._replace(divergences=count))
+    return StoredChain(path, SamplerSums.empty(zero)._replace(divergences=count))
 
 
 def _with_weights(chains: list[GivenChain], weights: Any) -> list[GivenChain]:

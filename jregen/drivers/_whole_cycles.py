@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jregen._loops import loops
-from jregen.methods._method import Segment
+from jregen.sums._draws import Segment
 
 
 class CycleCount(NamedTuple):

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp
 
 from jregen._validation import is_traced, require, whole_number
+from jregen._warnings import warn
 from jregen._xla import jit_unoptimised, under_transformation
+from jregen.checks._samplers import low_precision
+from jregen.checks._status import Status
 from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import AbstractSampler, LogDensity, epsilon, evaluate
 from jregen.random import _streams as streams
-from jregen.results import _checks as checks
-from jregen.results._status import Status, warn
 
 Points = Float[np.ndarray, "draw size"]
 Logs = Float[np.ndarray, " draw"]
@@ -148,7 +149,7 @@ def warn_if_divergent(divergences: int, steps: int) -> bool:
 def warn_if_rounded(log_density: LogDensity, layout: PositionLayout, values: Logs) -> None:
     """Warn now of what a run would report as `LOW_PRECISION`."""
     spacing = epsilon(log_density, layout.unflatten(np.zeros(layout.size)))
-    if checks.low_precision(spacing * abs(values).sum(dtype=np.float64), values.size):
+    if low_precision(spacing * abs(values).sum(dtype=np.float64), values.size):
         warn(Status.LOW_PRECISION.message)
 
 

@@ -9,20 +9,56 @@ import numpy as np
 from jaxtyping import Array
 
 from jregen._xla import choose, namespace
-from jregen.methods._blocks import read_blocks, used_blocks
-from jregen.methods._pools import rhat
-from jregen.methods._sums import Columns, mean_offset, transform
-from jregen.results import _checks as checks
-from jregen.results._checks import Alarm
-from jregen.results._estimate import METHOD_CODES, Reason
-from jregen.results._evidence import (
+from jregen.checks._blocks import (
     BlockEvidence,
-    ChainEvidence,
-    NoiseEvidence,
-    PartEvidence,
-    Spread,
+    bad_start,
+    blocks_matter,
+    one_excursion,
+    read_blocks,
+    wild_first_draws,
 )
-from jregen.results._status import Flags, Status, flag, flags_fault, gravest, status_of
+from jregen.checks._mixing import (
+    ChainEvidence,
+    PartEvidence,
+    chains_disagree,
+    drift,
+    drift_is_large,
+    follows_a_trend,
+    frozen_chain,
+    halves_differ,
+    rhat,
+    startup_bias,
+    stuck_chain,
+)
+from jregen.checks._precedence import (
+    Alarm,
+    Drift,
+    Findings,
+    flag,
+    flags_fault,
+    gravest,
+    status_of,
+    winner,
+)
+from jregen.checks._samplers import sampler_findings
+from jregen.checks._scores import f_score
+from jregen.checks._shared_randomness import shared_randomness
+from jregen.checks._status import Status
+from jregen.checks._tails import heavy_tail
+from jregen.checks._variance import (
+    TotalVariance,
+    few_regenerations,
+    is_constant,
+    negative_variance,
+    short_batches,
+    too_short,
+    wrong_weights,
+    zero_variance,
+)
+from jregen.results._estimate import METHOD_CODES, Reason
+from jregen.sums._blocks import used_blocks
+from jregen.sums._centring import mean_offset, transform
+from jregen.sums._forms import Columns
 
 if TYPE_CHECKING:
     from jregen.methods._statistics import PooledMinima, PooledSums, SufficientStatistics
@@ -37,20 +73,20 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     blocks_in_use = statistics.sums.blocks[: used_blocks(statistics.sums.blocks.d)]
     sums: PooledSums = transform(statistics.sums._replace(blocks=blocks_in_use), offset)
     time, draws = sums.moments.dd, sums.draws
-    constant = checks.constant(sums.moments.xx, statistics.sums.moments.xx)
+    constant = is_constant(sums.moments.xx, statistics.sums.moments.xx)
     variance = xp.where(constant, 0, sums.moments.xx / time)
     blocks = read_blocks(sums.blocks, variance)
     within, reason = _choose_estimator(sums, minima, variance, blocks)
     total = xp.where(constant, 0, within.total)
 
     chains = _compare_chains(statistics, sums, variance)
-    parts = sums.parts.evidence(variance)
+    parts = PartEvidence.of(sums.parts, variance)
     disagree = _disagree(chains, parts, within, variance, time)
     wider = disagree & ~(chains.between.unbiased < within.unbiased)
     spread = choose(wider, _numbers_alone(chains.between), _numbers_alone(within, total))
 
-    short = checks.too_short(draws, time)
-    frozen = ~constant & checks.frozen_chain(-minima.minus_frozen_draws, minima.change_rate)
+    short = too_short(draws, time)
+    frozen = ~constant & frozen_chain(-minima.minus_frozen_draws, minima.change_rate)
     uninformed = short | frozen | (spread.dof < _ONE_DOF) | (spread.shrinkage >= 1)
     if sums.cycles is not None:
         uninformed = uninformed | ((sums.cycles.regenerations == 0) & (reason <= Reason.ENOUGH))
@@ -58,19 +94,24 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     periodic = (total == 0) & ~(uninformed | constant | disagree)
     ess = xp.where(periodic, np.inf, 1 + variance / error)
 
-    cold = checks.startup_bias(sums.cold_chains, minima.burn_in, ess, draws)
-    flags = gravest(
-        statistics.flags,
-        within.flags,
-        _sampler_flags(sums),
-        _path_flags(sums, variance, blocks, total),
-        flag(Status.TOO_SHORT, short),
-        flag(Status.CONSTANT, constant),
-        flag(Status.FROZEN_CHAIN, frozen),
-        flag(Status.NEGATIVE_VARIANCE, checks.negative_variance(total)),
-        flag(Status.ZERO_VARIANCE, total == 0),
-        _pool_flags(disagree, cold, chains, parts, blocks, statistics.likeness),
-    )
+    drifts, noise = drift(parts, chains), statistics.likeness
+    findings: Findings = {
+        Status.TOO_SHORT: short,
+        Status.CONSTANT: constant,
+        Status.FROZEN_CHAIN: frozen,
+        Status.NEGATIVE_VARIANCE: negative_variance(total),
+        Status.ZERO_VARIANCE: total == 0,
+        Status.CHAINS_DISAGREE: disagree,
+        Status.STARTUP_BIAS: startup_bias(sums.cold_chains, minima.burn_in, ess, draws),
+        Status.HEAVY_TAIL: heavy_tail(sums.heavy_chains, sums.chains),
+        Status.SHARED_RANDOMNESS: noise.repeated_seed | shared_randomness(noise),
+        Status.DRIFT: drifts,
+        Drift.LARGE: drifts & drift_is_large(parts),
+        Drift.SMOOTH: drifts & follows_a_trend(blocks) & ~noise.repeated_seed,
+        **_path_findings(sums, variance, blocks, total),
+        **sampler_findings(sums.sampler, draws, sums.chains),
+    }
+    flags = gravest(statistics.flags, within.flags, winner(findings))
     void = flags_fault(flags) | (time == 0)
 
     def known(number: Array) -> Array:
@@ -100,13 +141,13 @@ def conclude(statistics: "SufficientStatistics") -> dict[str, Any]:
     }
 
 
-def _numbers_alone(spread: Spread, total: Columns | None = None) -> Spread:
-    return Spread(spread.total if total is None else total, spread.shrinkage, spread.dof)
+def _numbers_alone(spread: TotalVariance, total: Columns | None = None) -> TotalVariance:
+    return TotalVariance(spread.total if total is None else total, spread.shrinkage, spread.dof)
 
 
 def _choose_estimator(
     sums: "PooledSums", minima: "PooledMinima", variance: Columns, blocks: BlockEvidence
-) -> tuple[Spread, Any]:
+) -> tuple[TotalVariance, Any]:
     """The view of the method, and the `Reason` for it. `Auto` has two to choose from."""
     if sums.spectral is not None:
         spectral = sums.spectral.spread(sums.draws, sums.chains)
@@ -116,10 +157,10 @@ def _choose_estimator(
     if sums.spectral is None:
         return cycles, np.int32(Reason.ASKED)
     xp = namespace(cycles)
-    wrong = checks.spectral_is_larger(cycles, spectral)
+    wrong = spectral_is_larger(cycles, spectral)
     wrong |= cycles.flags == flag(Status.WRONG_WEIGHTS, True)
     reason = xp.where(wrong, Reason.WRONG_WEIGHTS, Reason.ENOUGH)
-    reason = xp.where(checks.enough_regenerations(cycles, spectral), reason, Reason.TOO_FEW)
+    reason = xp.where(enough_regenerations(cycles, spectral), reason, Reason.TOO_FEW)
     regenerates = reason == Reason.ENOUGH
     chosen = choose(regenerates, cycles._replace(matrix=None), spectral._replace(matrix=None))
     matrix = cycles.matrix
@@ -133,7 +174,7 @@ def _choose_estimator(
 
 def _regenerative(
     sums: "PooledSums", minima: "PooledMinima", variance: Columns, blocks: BlockEvidence
-) -> Spread:
+) -> TotalVariance:
     cycles, time, xp = sums.cycles, sums.moments.dd, namespace(sums)
     assert cycles is not None
     total, matrix = cycles.form.diagonal, cycles.form.xx if cycles.form.full else None
@@ -147,21 +188,21 @@ def _regenerative(
         linked = xp.where(variance > 0, xp.maximum(terms, 0) / (variance * time * time), 0)
     independent = variance * time * (time / sums.draws)  # the total, were the draws independent
     lone_cycle = (cycles.regenerations == 0) & (sums.chains == 1)
-    vanishes = lone_cycle | checks.zero_variance(total, independent)
+    vanishes = lone_cycle | zero_variance(total, independent)
     total = xp.where(vanishes, 0, total if cycles.signed else xp.maximum(total, 0))
     dof = xp.maximum(1 / (cycles.squares.dd / (time * time) + 2 * linked), 1)
-    spread = Spread(total, cycles.form.dd / (time * time) + linked, dof)
+    spread = TotalVariance(total, cycles.form.dd / (time * time) + linked, dof)
 
     length = sums.draws / dof
     cut_cycles = blocks.number * sums.chains * (atoms * length) ** 2 / 4 * independent / sums.draws
-    too_small = checks.wrong_weights(blocks, spread, cut_cycles)
-    short_batches = checks.short_batches(length, total, independent)
+    too_small = wrong_weights(blocks, spread, cut_cycles)
+    are_short = short_batches(length, total, independent)
     batched = minima.method == METHOD_CODES["BatchMeans"]
     flags = gravest(
-        flag(Status.FEW_REGENERATIONS, checks.few_regenerations(dof, cycles.regenerations)),
+        flag(Status.FEW_REGENERATIONS, few_regenerations(dof, cycles.regenerations)),
         flag(Status.CHAINS_DISAGREE, apart & (sums.chains > 1)),
         flag(Status.WRONG_WEIGHTS, too_small & ~batched),
-        flag(Status.LONG_MEMORY, (too_small | short_batches) & batched),
+        flag(Status.LONG_MEMORY, (too_small | are_short) & batched),
     )
     return spread._replace(flags=flags, matrix=matrix)
 
@@ -171,7 +212,7 @@ def _compare_chains(
 ) -> ChainEvidence:
     xp, chains, time = namespace(sums), sums.chains, sums.moments.dd
     shrinkage = sums.between.dd / (time * time)
-    between = Spread(sums.between.xx, shrinkage, 1 / shrinkage)
+    between = TotalVariance(sums.between.xx, shrinkage, 1 / shrinkage)
     means = sums.chain_means.xx / time
     unsplit = rhat(variance, means, chains, sums.draws)
     centring, minima = statistics.centring, statistics.minima
@@ -187,7 +228,7 @@ def _compare_chains(
     )
 
 
-def _are_several(chains: Columns, between: Spread) -> Alarm:
+def _are_several(chains: Columns, between: TotalVariance) -> Alarm:
     return (chains > 1) & (between.dof > _ONE_DOF)
 
 
@@ -198,56 +239,49 @@ def _split_rhat(parts: PartEvidence, sums: "PooledSums") -> Columns:
 
 
 def _disagree(
-    chains: ChainEvidence, parts: PartEvidence, within: Spread, variance: Columns, time: Columns
+    chains: ChainEvidence,
+    parts: PartEvidence,
+    within: TotalVariance,
+    variance: Columns,
+    time: Columns,
 ) -> Alarm:
     found = (
-        checks.chains_disagree(chains, within)
-        | checks.stuck_chain(chains, variance, time)
-        | checks.halves_differ(parts, chains)
+        chains_disagree(chains, within)
+        | stuck_chain(chains, variance, time)
+        | halves_differ(parts, chains)
         | (within.flags == flag(Status.CHAINS_DISAGREE, True))  # their atoms never meet
     )
     return found & _are_several(chains.number, chains.between)
 
 
-def _pool_flags(
-    disagree: Alarm,
-    cold: Alarm,
-    chains: ChainEvidence,
-    parts: PartEvidence,
-    blocks: BlockEvidence,
-    likeness: NoiseEvidence,
-) -> Flags:
-    """One fault can set off several of these tests, and the status should name its cause."""
-    drifts = checks.drift(parts, chains)
-    trend = drifts & checks.follows_a_trend(blocks)
-    shared = likeness.repeated_seed | (checks.shared_randomness(likeness) & ~trend)
-    return gravest(
-        flag(Status.SHARED_RANDOMNESS, shared),
-        flag(Status.DRIFT, drifts),
-        flag(Status.CHAINS_DISAGREE, disagree & ~(drifts | shared)),
-        flag(Status.STARTUP_BIAS, cold & ~(drifts & checks.drift_is_large(parts))),
-    )
+ENOUGH_CYCLES = (100, 2000)  # at least, and in any case
 
 
-def _path_flags(
+def enough_regenerations(cycles: TotalVariance, spectral: TotalVariance) -> Alarm:
+    """A rule: V has about the relative variance of the spectral estimate, and 2 / ν more."""
+    wanted = namespace(spectral).clip(2 * spectral.dof, *ENOUGH_CYCLES)
+    return (cycles.dof >= wanted) & (cycles.total > 0)
+
+
+SPECTRAL_SCORE = 3
+SPECTRAL_RATIO = 1.5
+CYCLES_PER_DOF = 4  # since cycles differ in size
+
+
+def spectral_is_larger(cycles: TotalVariance, spectral: TotalVariance) -> Alarm:
+    """An F test at 1e-3."""
+    ratio = spectral.total / cycles.unbiased
+    score = f_score(ratio, spectral.dof, cycles.dof / CYCLES_PER_DOF)
+    return (ratio > SPECTRAL_RATIO) & (score > SPECTRAL_SCORE)
+
+
+def _path_findings(
     sums: "PooledSums", variance: Columns, blocks: BlockEvidence, total: Columns
-) -> Flags:
-    material = checks.blocks_matter(blocks, total)
-    wild = checks.wild_first_draws(sums.first_draws.xx, variance, sums.draws, sums.chains)
-    bad_start = (checks.bad_start(blocks) & material) | (wild & (blocks.variance > 0))
-    return gravest(
-        flag(Status.BAD_START, bad_start & (sums.cold_chains > 0)),
-        flag(Status.HEAVY_TAIL, checks.heavy_tail(sums.heavy_chains, sums.chains)),
-        flag(Status.ONE_EXCURSION, checks.one_excursion(blocks) & material),
-    )
-
-
-def _sampler_flags(sums: "PooledSums") -> Flags:
-    own = sums.sampler
-    biased = checks.biased_kernel(own.drift, own.drift_form, sums.chains, own.regenerations)
-    return gravest(
-        flag(Status.LOW_PRECISION, checks.low_precision(own.rounding, sums.draws)),
-        flag(Status.DIVERGENCES, checks.divergences(own.divergences)),
-        flag(Status.BIASED_KERNEL, biased),
-        flag(Status.DOUBTFUL_PILOT, checks.doubtful_pilot(own.pilot_warned)),
-    )
+) -> Findings:
+    material = blocks_matter(blocks, total)
+    wild = wild_first_draws(sums.first_draws.xx, variance, sums.draws, sums.chains)
+    starts_badly = (bad_start(blocks) & material) | (wild & (blocks.variance > 0))
+    return {
+        Status.BAD_START: starts_badly & (sums.cold_chains > 0),
+        Status.ONE_EXCURSION: one_excursion(blocks) & material,
+    }

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jregen._loops import loops
 from jregen._validation import require
 from jregen._xla import choose, namespace
-from jregen.methods._method import Segment
+from jregen.checks._precedence import gravest
 from jregen.methods._passages import (
     AbstractTwoAtoms,
     CycleMemory,
@@ -26,7 +26,7 @@ from jregen.methods._passages import (
 )
 from jregen.methods._statistics import SufficientStatistics
 from jregen.results._per_cycle import CycleMean, Hitting, cycle_mean, hitting
-from jregen.results._status import gravest
+from jregen.sums._draws import Segment
 
 Rows = Float[Array, "*time row lane"]
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jregen._loops import loops
 from jregen._validation import require, whole_number
 from jregen._xla import jit_unoptimised, keeping_precision, namespace
-from jregen.methods._method import AbstractMethod, Needs, Segment
+from jregen.methods._method import AbstractMethod, Needs
 from jregen.methods._regenerative import Quadratic
 from jregen.methods._statistics import SufficientStatistics
-from jregen.methods._sums import Sum
+from jregen.sums._draws import Segment
+from jregen.sums._forms import Sum
 
 MOST_ATOMS = 2048
 

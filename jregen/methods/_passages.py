@@ -20,9 +20,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 from jregen._loops import loops
 from jregen._validation import is_traced, require, whole_number
 from jregen._xla import choose, namespace
-from jregen.methods._method import AbstractMethod, Marks, Needs, Segment, row_numbers
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.checks._status import Status
+from jregen.methods._method import AbstractMethod, Needs
 from jregen.methods._statistics import SufficientStatistics
-from jregen.results._status import Flags, Status, flag, gravest
+from jregen.sums._draws import Marks, Segment, row_numbers
 
 PerLane = Float[Array, "*time 1 lane"]
 Extend = Callable[[Any, Any], PyTree]

@@ -9,11 +9,12 @@ from jaxtyping import ArrayLike, Int
 
 from jregen._validation import require
 from jregen._xla import namespace
-from jregen.methods._method import Segment
 from jregen.methods._passages import AbstractTwoAtoms, CycleMemory, CycleTotals, EndedPassages, only
 from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
-from jregen.methods._sums import Form, PerLane, Sum, fraction_of, mean_offset, pair, transform
 from jregen.results._per_cycle import CycleMean, cycle_mean
+from jregen.sums._centring import mean_offset, transform
+from jregen.sums._draws import Segment
+from jregen.sums._forms import Form, PerLane, Sum, fraction_of, pair
 
 
 class Squares(NamedTuple):

@@ -18,8 +18,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jregen._loops import loops
 from jregen._validation import parameter, require, whole_number
 from jregen._xla import namespace
-from jregen.methods._method import AbstractMethod, Needs, Segment
-from jregen.methods._scans import (
+from jregen.checks._status import Status
+from jregen.methods._method import AbstractMethod, Needs
+from jregen.methods._statistics import CycleSums, SufficientStatistics
+from jregen.methods._stored import StoredPaths
+from jregen.sums._draws import Segment
+from jregen.sums._forms import PerLane, Sum
+from jregen.sums._quadratic import (
     Piece,
     Prefix,
     Stretch,
@@ -30,10 +35,6 @@ from jregen.methods._scans import (
     merge,
     reverse,
 )
-from jregen.methods._statistics import CycleSums, SufficientStatistics
-from jregen.methods._stored import StoredPaths
-from jregen.methods._sums import PerLane, Sum
-from jregen.results._status import Status
 
 
 class Quadratic(NamedTuple):

@@ -18,10 +18,18 @@ from jaxtyping import Array
 from jregen._chain import Traits
 from jregen._loops import loops
 from jregen._xla import namespace
-from jregen.methods._method import AbstractMethod, Needs, Segment
+from jregen.checks._precedence import flag
+from jregen.checks._status import Status
+from jregen.checks._variance import TotalVariance, long_memory
+from jregen.methods._method import AbstractMethod, Needs
 from jregen.methods._multi_atom import MOST_ATOMS, MultiAtom
 from jregen.methods._regenerative import Derandomized
-from jregen.methods._scans import (
+from jregen.methods._spectral_sums import LAGS, MEMORIES, lag_products, slow_piece
+from jregen.methods._statistics import SufficientStatistics
+from jregen.methods._stored import StoredPaths
+from jregen.sums._draws import Segment
+from jregen.sums._forms import Form, PerLane, Sum, pair
+from jregen.sums._quadratic import (
     Piece,
     Prefix,
     Stretch,
@@ -31,13 +39,6 @@ from jregen.methods._scans import (
     merge,
     reverse,
 )
-from jregen.methods._spectral_sums import LAGS, MEMORIES, lag_products, slow_piece
-from jregen.methods._statistics import SufficientStatistics
-from jregen.methods._stored import StoredPaths
-from jregen.methods._sums import Form, PerLane, Sum, pair
-from jregen.results import _checks as checks
-from jregen.results._evidence import Spread
-from jregen.results._status import Status, flag
 
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
 
@@ -48,7 +49,7 @@ class Autocovariances(NamedTuple):
     lags: Form  # n r_k, for k from 0 to 6
     slow: Form  # n (r_0 + 2 α c), with c = Cov(g_t, E_t), for each α
 
-    def spread(self, n: PerLane, chains: PerLane) -> Spread:
+    def spread(self, n: PerLane, chains: PerLane) -> TotalVariance:
         """Average log σ² over the choices of predictors, from the centred sums of n draws."""
         xp, r0 = namespace(self), self.lags.diagonal[0]
         scale = xp.where(r0 > 0, r0, 1)
@@ -90,8 +91,8 @@ class Autocovariances(NamedTuple):
         time, dof = xp.exp(mean), 2 / (weights * (S + (L - mean) ** 2)).sum((0, 1))
 
         matrix = self._matrix(r0 * time, time, n / chains) if self.slow.full else None
-        flags = flag(Status.LONG_MEMORY, checks.long_memory(n, time, dof))
-        return Spread(r0 * time, 0 * time, xp.maximum(dof, 1), flags, matrix)
+        flags = flag(Status.LONG_MEMORY, long_memory(n, time, dof))
+        return TotalVariance(r0 * time, 0 * time, xp.maximum(dof, 1), flags, matrix)
 
     def _matrix(self, totals: Array, times: Array, length: PerLane) -> Array:
         """The totals, with the correlations of the form whose memory just spans every column's."""

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jregen._xla import namespace
-from jregen.methods._blocks import Rows
-from jregen.methods._scans import LEAST_LOG, Piece, delayed
-from jregen.methods._sums import Form, Sum, padded, pair
+from jregen.sums._blocks import Rows
+from jregen.sums._forms import Form, Sum, padded, pair
+from jregen.sums._quadratic import LEAST_LOG, Piece, delayed
 
 LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum

@@ -11,28 +11,26 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jregen._validation import is_traced
 from jregen._xla import choose, namespace, numpy_unless_traced
-from jregen.methods._blocks import BLOCKS, used_blocks
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.checks._shared_randomness import NoiseEvidence, compare_noise, lone_chains, noise_of
+from jregen.checks._status import Status
 from jregen.methods._conclusion import conclude
-from jregen.methods._pools import PartSums, compare_noise, lone_chains, noise_of
-from jregen.methods._sums import (
-    Centring,
+from jregen.results._estimate import METHOD_CODES, Estimate
+from jregen.sums._blocks import BLOCKS, used_blocks
+from jregen.sums._centring import Centring, common_centring, mean_offset, recentre, transform
+from jregen.sums._forms import (
     Columns,
     Form,
     PerLane,
     Sum,
-    add,
-    common_centring,
+    add_trees,
     grouped,
     map_sums,
-    mean_offset,
     padded,
     pair,
-    recentre,
-    transform,
 )
-from jregen.results._estimate import METHOD_CODES, Estimate
-from jregen.results._evidence import NoiseEvidence
-from jregen.results._status import Flags, Status, flag, gravest
+from jregen.sums._pooling import PartSums
+from jregen.sums._signals import SamplerSums
 
 _POOLED_AT_ONCE = 4096  # chains times columns, whose block sums then fit a core's cache
 
@@ -47,17 +45,6 @@ class CycleSums:
     regenerations: PerLane
     links: Any = None  # the `AtomTransitions` of several atoms
     signed: bool = dataclasses.field(default=False, metadata={"static": True})  # V may be < 0
-
-
-class SamplerSums(NamedTuple):
-    """The totals of a sampler's `Signals`."""
-
-    divergences: PerLane
-    rounding: PerLane
-    pilot_warned: PerLane
-    drift: PerLane
-    drift_form: PerLane  # Q for the drift, at its known mean of 0
-    regenerations: PerLane
 
 
 class PooledSums(NamedTuple):
@@ -156,7 +143,7 @@ class SufficientStatistics:
             ).in_lanes()
             group = group.with_sums(blocks=group.sums.blocks[:used])
             own = group._added_up(centring, places, size)
-            sums = own if sums is None else add(sums, own)
+            sums = own if sums is None else add_trees(sums, own)
             noises.append(
                 noise_of(
                     group.likeness,
@@ -285,7 +272,7 @@ def describe_chains(
         cold_chains=one * xp.isfinite(burn_in),
         whole_chains=one * whole_cycles,
         heavy_chains=(nothing.x + heavy_tail).astype(one.dtype),
-        sampler=SamplerSums(*[zero] * 6) if sampler is None else sampler,
+        sampler=SamplerSums.empty(zero) if sampler is None else sampler,
         parts=PartSums.empty(nothing),
     )
     half_mean = centring.half_mean(moments)

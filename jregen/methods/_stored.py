@@ -14,9 +14,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from jregen._loops import fori_loop
 from jregen._validation import is_traced
 from jregen._xla import jit_optimised, namespace, round_lanes
-from jregen.methods._method import AbstractMethod, Draws, Seeds, Segment
-from jregen.methods._sums import Centring, Sum, add, add_compensated, grouped, padded
+from jregen.methods._method import AbstractMethod
 from jregen.random._words import Word
+from jregen.sums._centring import Centring
+from jregen.sums._draws import Draws, Seeds, Segment
+from jregen.sums._forms import Sum, add_compensated, add_trees, grouped, padded
 
 PIECE = 120
 """The draws in a piece. Rows a power of two apart would collide in the cache."""
@@ -130,7 +132,7 @@ def _update(
         draws = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, since, rows), window.draws)
         earlier, count = window.earlier.plus(first + since), jnp.minimum(length - since, rows)
         segment = Segment.of(draws, window.seeds, earlier, count).centred(window.centring)
-        memory, more = method.update(memory, add(totals, added), segment)
+        memory, more = method.update(memory, add_trees(totals, added), segment)
         return memory, *add_compensated(added, more, rounding)
 
     return fori_loop((length + rows - 1) // rows, add_segment, state)

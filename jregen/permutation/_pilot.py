@@ -13,7 +13,7 @@ from jregen.drivers._simulate import simulate
 from jregen.drivers._stepping import check_model
 from jregen.methods._passages import AbstractTwoAtoms
 from jregen.permutation._replicated import replicate_quietly
-from jregen.results._status import report
+from jregen.results._result import report
 
 
 class Choice(NamedTuple):

@@ -9,11 +9,12 @@ from jaxtyping import Float, Int
 
 from jregen._validation import is_traced, require
 from jregen._xla import keeping_precision
-from jregen.results import _checks as checks
+from jregen.checks._derived import cycle_count_bias
+from jregen.checks._status import Status
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import critical_value
 from jregen.results._per_cycle import CycleMean, Hitting, pool_quietly
-from jregen.results._status import AbstractResult, Status, raise_faults, report
+from jregen.results._result import AbstractResult, raise_faults, report
 
 Columns = Float[np.ndarray, "*column"]
 Result = Estimate | CycleMean | Hitting
@@ -149,7 +150,7 @@ def _linearise_tavc(result: Estimate) -> _Linear:
     slope = np.where(step > 0, (above - below) / (2 * step), 0)
     own = np.asarray(result.tavc_at(mean)) + slope * (result.mean - mean)
     counts = np.asarray(result.regenerations)
-    biased = checks.cycle_count_bias(counts, pooled.dof / len(counts))  # type: ignore[arg-type]
+    biased = cycle_count_bias(counts, pooled.dof / len(counts))  # type: ignore[arg-type]
     status = np.where(biased & pooled.reliable, Status.STARTUP_BIAS, pooled.status)
     return _weighted(pooled.tavc, own, result.time, status)
 

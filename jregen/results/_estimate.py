@@ -13,17 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
 from jregen._xla import namespace, would_narrow
+from jregen.checks._precedence import Flags, flags_of, gravest, status_of
 from jregen.results._axes import chains_first
 from jregen.results._intervals import skewed_reach
-from jregen.results._status import (
-    AbstractResult,
-    Flags,
-    flags_of,
-    gravest,
-    raise_faults,
-    report,
-    status_of,
-)
+from jregen.results._result import AbstractResult, raise_faults, report
 from jregen.results._table import AbstractTable, Variables
 
 Numbers = Float[Array, "*chain_and_column"]

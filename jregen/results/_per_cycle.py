@@ -8,18 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jregen._xla import jit_unoptimised, keeping_precision, namespace
-from jregen.results import _checks as checks
+from jregen.checks._derived import cycle_count_bias, few_hits
+from jregen.checks._precedence import flag, flags_fault, gravest, status_of
+from jregen.checks._status import Status
 from jregen.results._axes import chains_first, indexed
-from jregen.results._status import (
-    AbstractResult,
-    Status,
-    flag,
-    flags_fault,
-    gravest,
-    raise_faults,
-    report,
-    status_of,
-)
+from jregen.results._result import AbstractResult, raise_faults, report
 
 Numbers = Float[Array, "*chain_and_column"]
 
@@ -74,7 +67,7 @@ class CycleMean(AbstractCycleResult):
     def _pooled(self) -> "CycleMean":
         cycles = self.cycles.reshape(-1, *[1] * (self.value.ndim - 1))
         total = jnp.where(cycles > 0, self.value * cycles, 0).sum(0)
-        biased = flag(Status.STARTUP_BIAS, checks.cycle_count_bias(self.cycles, self.cycles.mean()))
+        biased = flag(Status.STARTUP_BIAS, cycle_count_bias(self.cycles, self.cycles.mean()))
         flags = gravest(self._flags.max(0), biased)
         return cycle_mean(total, self.cycles.sum(), flags, self._hits.sum())
 
@@ -117,14 +110,14 @@ def cycle_mean(
     xp = namespace(total)
     hits = xp.full_like(cycles, jnp.inf) if hits is None else hits
     flags = gravest(flags, flag(Status.BAD_VALUES, ~flags_fault(flags) & ~xp.isfinite(total)))
-    status = status_of(gravest(flags.T, flag(Status.FEW_HITS, checks.few_hits(hits)))).T
+    status = status_of(gravest(flags.T, flag(Status.FEW_HITS, few_hits(hits)))).T
     value = xp.where(flags_fault(flags), jnp.nan, (total.T / cycles).T)
     return CycleMean(value, cycles, status, hits, flags)
 
 
 def hitting(reward: CycleMean, chance: CycleMean) -> Hitting:
     """The ratio for some chains, or for one pool."""
-    few = flag(Status.FEW_HITS, checks.few_hits(chance._hits))
+    few = flag(Status.FEW_HITS, few_hits(chance._hits))
     status = status_of(gravest(reward._flags.T, chance._flags, few)).T
     value = (reward.value.T / chance.value).T
     return Hitting(value=value, reward=reward, chance=chance, status=status)

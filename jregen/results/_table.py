@@ -14,8 +14,10 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jregen._validation import is_traced
+from jregen.checks._precedence import flags_of
+from jregen.checks._status import Status
 from jregen.results._axes import indexed
-from jregen.results._status import AbstractResult, Status, flags_of
+from jregen.results._result import AbstractResult
 
 Axis = int | tuple[int, ...] | tuple[str, ...]
 """The length of an axis, or its coordinates: whole numbers, or else labels."""

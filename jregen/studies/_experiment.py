@@ -16,13 +16,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
 from jregen._validation import is_key, require
+from jregen._warnings import ReliabilityWarning
 from jregen._xla import under_transformation
 from jregen.drivers._description import Observe
 from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper
 from jregen.random import _streams as streams
-from jregen.results._status import ReliabilityWarning
 
 
 class Experiment:

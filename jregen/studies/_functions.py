@@ -28,8 +28,8 @@ from jregen._xla import jit_optimised
 from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, leaving_a_thread, map_groups
 from jregen.drivers._sample import sample
-from jregen.methods._method import Draws
 from jregen.studies._experiment import Experiment
+from jregen.sums._draws import Draws
 
 FORMAT = 1
 _DRAWS_IN_A_GROUP, _MOST_LANES = 2**20, 64

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from jregen._chain import AbstractChain
 from jregen._validation import require, whole_number
 from jregen.drivers._simulate import simulate
-from jregen.results._status import report
+from jregen.results._result import report
 from jregen.transient._replications import AbstractReplication, Coupled, CycleEnds, Plain
 from jregen.transient._result import HorizonEstimate, summarise
 from jregen.transient._source import ObservedModel

@@ -9,9 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jregen._validation import is_traced
 from jregen._xla import jit_unoptimised, under_transformation
-from jregen.results import _checks as checks
+from jregen.checks._derived import few_replications, wrong_mean
+from jregen.checks._precedence import flag, flags_fault, gravest, status_of
+from jregen.checks._status import Status
 from jregen.results._intervals import critical_value
-from jregen.results._status import AbstractResult, Status, flag, flags_fault, gravest, status_of
+from jregen.results._result import AbstractResult
 from jregen.transient._total import ReplicationSums
 
 Numbers = Float[Array, "*column"]
@@ -73,10 +75,8 @@ def summarise(totals: ReplicationSums, offset: Float[ArrayLike, "*column"]) -> H
     error = control.deviation / count**0.5
     flags = gravest(
         totals.flags.max(0),
-        flag(Status.FEW_REPLICATIONS, checks.few_replications(result.effective)),
-        flag(
-            Status.WRONG_MEAN, checks.wrong_mean(control.mean, error, rounding, control.effective)
-        ),
+        flag(Status.FEW_REPLICATIONS, few_replications(result.effective)),
+        flag(Status.WRONG_MEAN, wrong_mean(control.mean, error, rounding, control.effective)),
     )
 
     def known(number: Array) -> Array:

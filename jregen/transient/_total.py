@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jregen.methods._method import AbstractMethod, Needs, Segment
+from jregen.methods._method import AbstractMethod, Needs
 from jregen.methods._statistics import SufficientStatistics
-from jregen.results._status import AbstractResult
+from jregen.results._result import AbstractResult
+from jregen.sums._draws import Segment
 
 
 class ReplicationSums(AbstractResult):

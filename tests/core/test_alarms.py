@@ -8,7 +8,7 @@ from core.oracles import short_paths
 
 import jregen
 from jregen import Status, models
-from jregen.methods._tails import pareto_shape
+from jregen.checks._tails import pareto_shape
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), short_paths]
 

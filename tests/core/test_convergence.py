@@ -12,8 +12,8 @@ from core.oracles import short_paths
 
 import jregen
 from jregen import Status, models
-from jregen.results import _checks as checks
-from jregen.results._evidence import f_score, t_score
+from jregen.checks import _mixing as checks
+from jregen.checks._scores import f_score, t_score
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), short_paths]
 

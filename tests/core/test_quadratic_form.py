@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import jregen
 from jregen import theory
 from jregen.drivers import _estimate as stored
-from jregen.methods import _scans as scans
-from jregen.methods._sums import Sum
+from jregen.sums import _quadratic as scans
+from jregen.sums._forms import Sum
 
 pytestmark = short_paths
 

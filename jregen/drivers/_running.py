@@ -9,21 +9,17 @@ from jaxtyping import Array, PyTree, UInt32
 
 from jregen._loops import loops
 from jregen._xla import choose, constant, namespace, numpy_unless_traced, power_of_two_below
-from jregen.methods._blocks import BLOCKS, Blocks, record_rows
-from jregen.methods._method import Draws, Methods, Segment, atom_limit
+from jregen.checks._input import Limit, limits, with_bad_sums
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.checks._tails import TailEvidence, heavy_by_blocks
+from jregen.methods._method import Methods, atom_limit
 from jregen.methods._statistics import SufficientStatistics, describe_chains
-from jregen.methods._sums import (
-    Centring,
-    Columns,
-    Form,
-    PerLane,
-    Sum,
-    add_compensated,
-    recentre,
-)
-from jregen.methods._tails import heavy_by_blocks
 from jregen.random._words import Word
-from jregen.results._status import AbstractResult, Flags, Status, flag, gravest
+from jregen.results._result import AbstractResult
+from jregen.sums._blocks import BLOCKS, Blocks, record_rows
+from jregen.sums._centring import Centring, recentre
+from jregen.sums._draws import Draws, Segment
+from jregen.sums._forms import Columns, Form, PerLane, Sum, add_compensated
 
 CHANGES_SEEN = 0.25
 """The share of a chain's moves that is searched for changes. It tells one that hardly moves."""
@@ -51,6 +47,9 @@ class RunningStatistics(NamedTuple):
     flags: Flags
     half_first: Columns  # half the value of the first draw
     blocks: Blocks
+
+    def tail_evidence(self) -> TailEvidence:
+        return TailEvidence(self.centring, self.totals.moments, self.totals.draws, self.blocks)
 
     def centring_for(self, coming: Blocks, longest: PerLane | None) -> Centring:
         """One that suits the draws so far, and the coming ones with their longest duration.
@@ -155,12 +154,12 @@ def add_segment(
     states = zip(methods, running.memories, running.totals.methods, strict=True)
     updates = (method.update(memory, totals, segment) for method, memory, totals in states)
     memories, own = zip(*updates, strict=True)
-    added, flags = _added_up(segment, running.centring, limits(methods, segment))
+    added, flags = _added_up(segment, running.centring, limits(segment, atom_limit(methods)))
     return running.plus(memories, added._replace(methods=own), added.draws.astype(np.uint32), flags)
 
 
 def _added_up(
-    segment: Segment, centring: Centring, bounded: list["Limit"]
+    segment: Segment, centring: Centring, bounded: list[Limit]
 ) -> tuple[RunningTotals, Flags]:
     """What a segment adds to the totals that all methods share, and its faults, in one loop."""
     values, counted = segment.values, segment.live.astype(segment.values.dtype)
@@ -181,46 +180,21 @@ def _added_up(
     return RunningTotals(moments, counted.sum(0), changes, ()), gravest(0, *faults)
 
 
-class Limit(NamedTuple):
-    """Numbers that must lie between 0 and `most`, and the status if one does not."""
-
-    status: Status
-    rows: Any
-    most: Any
-
-    def allows(self, numbers: Array) -> Array:
-        return (numbers >= 0) & (numbers <= self.most)
-
-
-def limits(methods: Methods, draws: Segment | Draws) -> list[Limit]:
-    """Those of these draws. Bad values show in the moments."""
-    every = [
-        Limit(Status.BAD_WEIGHTS, draws.weights, 1),
-        Limit(Status.BAD_ATOMS, draws.atoms, (atom_limit(methods) or 2**31) - 1),
-        Limit(Status.BAD_DURATIONS, draws.durations, np.finfo(draws.values.dtype).max),
-    ]
-    return [limit for limit in every if limit.rows is not None]
-
-
 def finished(
     methods: Methods, running: RunningStatistics, shape: tuple, heavy_tail: Any = None, **facts: Any
 ) -> tuple:
     """What each method makes of the lanes: their statistics, or a result of its own kind."""
-    xp, (moments, draws, changes, own) = namespace(running.centring), running.totals
-    timeless = flag(Status.BAD_DURATIONS, (moments.dd == 0) & (draws > 0))
-    # Bad durations spoil the moments too, and must not be blamed on the values.
-    sound = running.flags != flag(Status.BAD_DURATIONS, True)
-    bad_values = flag(Status.BAD_VALUES, sound & ~xp.isfinite(moments.xx))
+    moments, draws, changes, own = running.totals
     path = describe_chains(
         running.centring,
         moments,
         (running.wrapped_draws, draws),
         changes,
         running.blocks.sums(running.half_first, running.centring, constant(draws)),
-        gravest(running.flags, timeless, bad_values),
+        with_bad_sums(running.flags, moments, draws),
         shape,
         half_first=running.half_first,
-        heavy_tail=heavy_by_blocks(running) if heavy_tail is None else heavy_tail,
+        heavy_tail=heavy_by_blocks(running.tail_evidence()) if heavy_tail is None else heavy_tail,
         **facts,
     )
     states = zip(methods, running.memories, own, strict=True)

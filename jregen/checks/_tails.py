@@ -1,12 +1,12 @@
 """Finding a tail so heavy that σ² may not exist.
 
-Such a tail puts the farthest draw a good share of √n deviations out. Only then is it fitted, which
-keeps this cheap, and keeps one long excursion from passing for a tail. Stored draws get a Pareto
-fit. Live chains have only the extremes of their blocks, which raise more false alarms.
+Such a tail puts the farthest draw a good fraction of √n deviations out. Only then is it fitted,
+which keeps this cheap, and keeps one long excursion from passing for a tail. Stored draws get a
+Pareto fit. Live chains have only the extremes of their blocks, which raise more false alarms.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,32 @@ from jaxtyping import Array, Float
 
 from jregen._validation import is_traced
 from jregen._xla import any_replication, constant, jit_unoptimised, keeping_precision, namespace
-from jregen.methods._sums import Columns, mean_offset
-from jregen.results import _checks as checks
-from jregen.results._checks import Alarm
+from jregen.checks._precedence import Alarm
+from jregen.sums._blocks import Blocks
+from jregen.sums._centring import Centring, mean_offset
+from jregen.sums._forms import Columns, Form, PerLane
 
-if TYPE_CHECKING:
-    from jregen.methods._running import RunningStatistics
-
+TAIL_REACH = 1.2  # times n^¼ deviations; with no variance a draw lies near √n
+MOST_TAIL_INDEX = 0.5  # above which there is no variance
+FEWEST_DRAWS_FOR_A_TAIL = 100
+FEWEST_DRAWS_FOR_BLOCK_MAXIMA = 3000  # The maxima of shorter blocks vary like a heavy tail.
+TAIL_MAXIMA = 16
+MOST_STILL_BLOCKS = 1  # More blocks that are still mean a rare event, and not a tail.
 _MOST_MAXIMA = 2**14
+
+
+class TailEvidence(NamedTuple):
+    """The running sums of the chain in each lane."""
+
+    centring: Centring
+    moments: Form
+    draws: PerLane
+    blocks: Blocks
+
+
+def heavy_tail(heavy_chains: Columns, chains: Columns) -> Alarm:
+    """A rule: half the chains pass `TAIL_REACH`, with a tail index above `MOST_TAIL_INDEX`."""
+    return 2 * heavy_chains >= chains
 
 
 class _Scale(NamedTuple):
@@ -33,61 +51,61 @@ class _Scale(NamedTuple):
     far: Columns  # how far from the mean a draw must lie
 
 
-def _scale_of(running: "RunningStatistics") -> _Scale:
-    moments, draws = constant((running.totals.moments, running.totals.draws))
+def _scale_of(chains: TailEvidence) -> _Scale:
+    moments, draws = constant((chains.moments, chains.draws))
     with np.errstate(all="ignore"):
         variance = (moments.xx - mean_offset(moments) * moments.xd) / moments.dd
-        deviation = running.centring.unit * namespace(variance).sqrt(variance)
-        return _Scale(running.centring.half_mean(moments), checks.tail_reach(deviation, draws))
+        deviation = chains.centring.unit * namespace(variance).sqrt(variance)
+        far = TAIL_REACH * draws**0.25 * deviation
+        return _Scale(chains.centring.half_mean(moments), far)
 
 
-def _block_maxima(running: "RunningStatistics", scale: _Scale) -> Float[Array, "block column lane"]:
+def _block_maxima(chains: TailEvidence, scale: _Scale) -> Float[Array, "block column lane"]:
     """The largest |g| of each block, as a multiple of what is far."""
-    blocks, xp = running.blocks, namespace(scale)
+    blocks, xp = chains.blocks, namespace(scale)
     with np.errstate(all="ignore"):
         largest = xp.maximum(blocks.highest * 0.5 - scale.mean, scale.mean - blocks.lowest * 0.5)
         return largest / scale.far
 
 
-def _suspects(running: "RunningStatistics") -> tuple[_Scale, Alarm]:
+def _suspects(chains: TailEvidence) -> tuple[_Scale, Alarm]:
     """The scale, and where a draw lies far out on it."""
-    scale = _scale_of(running)
-    return scale, (_block_maxima(running, scale) > 1).any(0)
+    scale = _scale_of(chains)
+    return scale, (_block_maxima(chains, scale) > 1).any(0)
 
 
-def heavy_by_blocks(running: "RunningStatistics") -> Alarm:
+def heavy_by_blocks(chains: TailEvidence) -> Alarm:
     """By the estimate of Hill (1975), from the largest block maxima."""
-    xp, count = namespace(running.totals), checks.TAIL_MAXIMA + 1
-    is_long = running.totals.draws >= checks.FEWEST_DRAWS_FOR_BLOCK_MAXIMA
+    xp, count = namespace(chains), TAIL_MAXIMA + 1
+    is_long = chains.draws >= FEWEST_DRAWS_FOR_BLOCK_MAXIMA
     if xp is np and not is_long.any():
         return is_long
-    maxima = _block_maxima(running, _scale_of(running))
+    maxima = _block_maxima(chains, _scale_of(chains))
     if xp is np:
         top = xp.sort(maxima, axis=0)[::-1][:count]
     else:  # XLA's own sort takes 23 µs a chain.
         top = lax.top_k(maxima.astype(np.float32), count, axis=0)[0]
     hill = xp.log(top[:-1] / top[-1]).mean(0)
-    still_blocks = (running.blocks.highest == running.blocks.lowest).sum(0)
-    return is_long & (top[0] > 1) & (top[-1] > 0) & checks.heavy_maxima(hill, still_blocks)
+    still_blocks = (chains.blocks.highest == chains.blocks.lowest).sum(0)
+    is_heavy = (hill > MOST_TAIL_INDEX) & (still_blocks <= MOST_STILL_BLOCKS)
+    return is_long & (top[0] > 1) & (top[-1] > 0) & is_heavy
 
 
-def heavy_by_draws(
-    values: Float[Array, "lanes_times_n *column"], running: "RunningStatistics"
-) -> Alarm:
+def heavy_by_draws(values: Float[Array, "lanes_times_n *column"], chains: TailEvidence) -> Alarm:
     """By the Pareto k̂ of stored paths, which lie end to end."""
-    if len(values) < checks.FEWEST_DRAWS_FOR_A_TAIL * running.flags.shape[-1]:
+    if len(values) < FEWEST_DRAWS_FOR_A_TAIL * chains.draws.shape[-1]:
         return np.False_  # type: ignore[return-value]
-    if is_traced(running):
-        return _fit_if_suspect(values, running)
-    scale, suspect = _suspects(running)
+    if is_traced(chains):
+        return _fit_if_suspect(values, chains)
+    scale, suspect = _suspects(chains)
     return suspect & np.asarray(
         suspect.any() and keeping_precision(scale, lambda: _fit(values, scale))
     )
 
 
 @jit_unoptimised
-def _fit_if_suspect(values: Array, running: "RunningStatistics") -> Alarm:
-    scale, suspect = _suspects(running)
+def _fit_if_suspect(values: Array, chains: TailEvidence) -> Alarm:
+    scale, suspect = _suspects(chains)
     given = lax.stop_gradient(values), scale
     return suspect & lax.cond(any_replication(suspect.any()), _fit, lambda *_: suspect, *given)
 
@@ -102,7 +120,7 @@ def _fit(values: Array, scale: _Scale) -> Alarm:
     maxima = side[: len(side) // size * size].reshape(-1, size, side.shape[1]).max(1).T
     top = lax.top_k(maxima, 1 + int(min(maxima.shape[1] / 5, 3 * maxima.shape[1] ** 0.5)))[0]
     shape = pareto_shape(top[:, :-1] - top[:, -1:])
-    return ((top[:, 0] > 1) & (shape > checks.MOST_TAIL_INDEX)).reshape(columns, lanes)
+    return ((top[:, 0] > 1) & (shape > MOST_TAIL_INDEX)).reshape(columns, lanes)
 
 
 def pareto_shape(excesses: Float[Array, "column tail"]) -> Float[Array, " column"]:

@@ -1,8 +1,7 @@
-"""What the draws say of an error bar, whatever the method: the means and extremes of blocks.
+"""The means and extremes of a path's blocks, which every run keeps for its checks.
 
 A path is cut into at most 64 blocks, whose length is the least power of two, from 4, that allows
-it. Their centred sums Y give the skew of the interval, and show a bad start, a lone excursion or
-an error bar that is too small. Their extremes show a heavy tail.
+it.
 """
 
 from collections.abc import Callable
@@ -17,18 +16,16 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jregen._loops import HIGHEST, LOWEST, SUM, loops
 from jregen._validation import is_traced
 from jregen._xla import choose, namespace, power_of_two_below, repeat
-from jregen.methods._sums import Centring, Columns, PerLane, Sum, fraction_of
 from jregen.random._words import Word
-from jregen.results._evidence import BlockEvidence
+from jregen.sums._centring import Centring
+from jregen.sums._forms import Columns, PerLane, Sum, fraction_of
 
 BLOCKS = 64
 _DOUBLINGS_TO_ONE = 6  # after which the first block has all the draws
 _SHORTEST_BITS = 2
 _SHORTEST = 2**_SHORTEST_BITS  # draws in a block
-_FEWEST_BLOCKS = 12
-_MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
+FEWEST_BLOCKS = 12  # that show anything
 _MOST_ROUNDINGS = 256  # Past this many draws times epsilon, the means of blocks stop moving.
-LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
 
 Rows = Float[Array, "time column lane"]
 Durations = Float[Array, "time 1 #lane"]
@@ -219,37 +216,4 @@ def used_blocks(times: Float[Array, "block 1 lane"]) -> int:
     if is_traced(times):
         return BLOCKS
     last = int(np.flatnonzero(times.any((1, 2))).max(initial=0))
-    return max(last // 2 * 2 + 2, _FEWEST_BLOCKS)
-
-
-def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
-    """Examine the block sums of draws with this variance."""
-    xp, time = namespace(blocks), blocks.d.sum(0)
-    fractions = blocks.d / time
-    Y = blocks.x - fractions * blocks.x.sum(0)
-    count, squares = 1 / (fractions * fractions).sum(0), (Y * Y).sum(0)
-    usable = (count >= _FEWEST_BLOCKS) & (squares > 0)
-    y = xp.where(usable, Y / xp.sqrt(squares), 0)
-    means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
-    changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
-    # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
-    in_pairs = skew_and_excess(y[::2] + y[1::2], fractions[::2] + fractions[1::2])
-    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, fractions))
-    return BlockEvidence(
-        number=count,
-        variance=xp.where(usable, squares * count / (count - 1), 0),
-        y=y,
-        fractions=fractions,
-        changes=changes & usable,
-        skew=xp.where(usable, skew, 0),
-        excess=xp.where(usable, excess, 0),
-    )
-
-
-def skew_and_excess(
-    y: Float[Array, "block column lane"], fractions: Array
-) -> tuple[Columns, Columns]:
-    """a and e, whatever the scale of y."""
-    xp, y2, B = namespace(y), y * y, 1 / (fractions * fractions).sum(0)
-    norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
-    return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)
+    return max(last // 2 * 2 + 2, FEWEST_BLOCKS)

@@ -3,8 +3,8 @@
     Q = Σ_j Σ_k g_j g_k K_jk        K_jk = Π_{j < i ≤ k} (1 − w_i)
 
 Live chains take the forward step. The pieces of a stored path take the reverse step side by side,
-and then merge. So that Q can be centred afterwards, g is the vector z of `_sums`, and `pair` is its
-product. No step divides, so none can underflow into a division by zero.
+and then merge. So that Q can be centred afterwards, g is the vector z of `_forms`, and `pair` is
+its product. No step divides, so none can underflow into a division by zero.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jregen._xla import namespace, repeat
-from jregen.methods._sums import Form, Sum, pair
+from jregen.sums._forms import Form, Sum, pair
 
 Weight = Float[Array, "*discount 1 lane"]
 Weights = Float[Array, "time *discount 1 lane"]

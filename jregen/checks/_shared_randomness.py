@@ -1,107 +1,61 @@
-"""Comparing the chains of a pool by their block sums: their parts, and their random numbers."""
+"""Whether the chains of a pool follow the same random numbers."""
 
 import functools
-import itertools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jregen._validation import is_traced
 from jregen._xla import choose, namespace
-from jregen.methods._blocks import BLOCKS, LEAST_CHANGE
-from jregen.methods._sums import (
-    Columns,
-    Form,
-    PerLane,
-    Sum,
-    add,
-    fraction_of,
-    grouped,
-    mean_offset,
-    pair,
-)
-from jregen.results import _checks as checks
-from jregen.results._evidence import NoiseEvidence, PartEvidence
+from jregen.checks._blocks import LEAST_CHANGE
+from jregen.checks._precedence import Alarm
+from jregen.sums._blocks import BLOCKS
+from jregen.sums._centring import mean_offset
+from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees, grouped
+
+
+class NoiseEvidence(NamedTuple):
+    """Whether the chains of a pool follow the same random numbers."""
+
+    seed_high: UInt32[Array, "1 lane"]  # of the first chain if all are live, and else 0
+    seed_low: UInt32[Array, "1 lane"]
+    repeated_seed: Bool[Array, "1 lane"]
+    chains: Columns  # those that are compared, by the differences of their block sums
+    changes: Columns  # how many of those differences are not 0, over all of them
+    resultant: Columns  # the length of the sum of each one's differences, as a unit vector
+    copies: Bool[Array, "column lane"]  # whether two of those vectors are the same
+
+    @property
+    def is_seeded(self) -> Bool[Array, "1 lane"]:
+        return (self.seed_high | self.seed_low) > 0
+
+
+SHARED_INFLATION = 1.2  # of the variance; with fewer differences it is noisier, and allowed more
+ALL_DIFFERENCES = 63
+SHARED_CORRELATION = 0.8
+
+
+def shared_randomness(alike: NoiseEvidence) -> Alarm:
+    """A test at about 1e-4: the differences of the chains' block sums are correlated, or equal.
+
+    resultant² / C is about 1 for C independent chains, and C for copies. Live chains with seeds
+    of their own may share a daily pattern or the like, so only near copies of them count.
+    """
+    xp = namespace(alike)
+    inflation = alike.resultant * alike.resultant / alike.chains - 1
+    near_copies = inflation > SHARED_CORRELATION * (alike.chains - 1)
+    differences = alike.changes / alike.chains
+    correlated = inflation > SHARED_INFLATION * xp.sqrt(ALL_DIFFERENCES / differences)
+    return alike.copies | ((alike.chains > 1) & (near_copies | (correlated & ~alike.is_seeded)))
+
+
+FEWEST_CHANGES_TO_COMPARE = 15
+SPARE_CHANGES = 10
+
 
 _PROJECTIONS = 4
 _SAME_PROJECTION = 1e-5
-
-
-class PartSums(NamedTuple):
-    """Sums over the halves and the eighths of chains, which are cut between blocks."""
-
-    halves: Form  # the square of each one's total, over its time
-    eighths: Form
-    half_count: PerLane  # those that are not empty
-    eighth_count: PerLane
-    drift: Sum  # each chain's second half less its first
-    drift_squares: Form
-    halved_chains: PerLane
-
-    @staticmethod
-    def empty(zero: Sum) -> "PartSums":
-        x, d = zero.x, zero.d
-        over_time = Form(x, x, d, power=1)
-        return PartSums(over_time, over_time, d, d, zero, Form(x, x, d), d)
-
-    @staticmethod
-    def of(blocks: Sum) -> "PartSums":
-        """Those of the chain in each lane."""
-        xp, ends = namespace(blocks), np.arange(1, len(blocks.d) + 1, dtype=np.int32)[:, None, None]
-        used = (ends * (blocks.d > 0)).max(0)
-        cuts = np.arange(1, 9, dtype=np.int32)[:, None, None] * used // 8
-
-        def in_eighths(sums: Array) -> Array:
-            # NumPy's own running sum down the rows takes ten times as long.
-            running = sums.cumsum(0) if is_traced(sums) else np.stack([*itertools.accumulate(sums)])
-            so_far = xp.take_along_axis(running, xp.maximum(cuts - 1, 0), 0)
-            return xp.diff(xp.where(cuts > 0, so_far, 0), axis=0, prepend=0)
-
-        eighths = jax.tree.map(in_eighths, blocks)
-        halves = jax.tree.map(lambda x: x.reshape(2, 4, *x.shape[1:]).sum(1), eighths)
-        halved = (halves.d > 0).all(0).astype(halves.d.dtype)
-        drift = (halves[1] - halves[0]) * halved
-        return PartSums(
-            halves=_squares_over_time(halves),
-            eighths=_squares_over_time(eighths),
-            half_count=(halves.d > 0).sum(0).astype(halved.dtype),
-            eighth_count=(eighths.d > 0).sum(0).astype(halved.dtype),
-            drift=drift,
-            drift_squares=pair(drift, drift, False),
-            halved_chains=halved,
-        )
-
-    def evidence(self, variance: Columns) -> PartEvidence:
-        """What the sums show, once they are centred at the grand mean."""
-        xp, time, chains = namespace(self), self.halves.dd, self.halved_chains
-        drift = self.drift.x
-        scatter = xp.maximum(self.drift_squares.xx - drift * drift / chains, 0)
-        return PartEvidence(
-            halves=self.half_count,
-            eighths=self.eighth_count,
-            between_halves=self.halves.xx - self.halves.xd * self.halves.xd / time,
-            within_halves=xp.maximum(self.eighths.xx - self.halves.xx, 0),
-            chains=chains,
-            drift=drift,
-            drift_variance=scatter * chains / (chains - 1),
-            time=time,
-            variance=variance,
-        )
-
-
-def _squares_over_time(parts: Sum) -> Form:
-    squares = parts.x * fraction_of(parts.x, parts.d)
-    return Form(squares.sum(0), parts.x.sum(0), parts.d.sum(0), power=1)
-
-
-def rhat(variance: Any, variance_of_means: Any, groups: Any, draws: Any) -> Any:
-    """R-hat (Gelman and Rubin 1992), from the variances of all draws and of their groups' means."""
-    xp, length = namespace(variance, variance_of_means), draws / groups
-    within = xp.maximum(variance - variance_of_means, 0) * length / (length - 1)
-    between = variance_of_means * groups / (groups - 1)
-    return xp.sqrt((length - 1) / length + between / within)
 
 
 def lone_chains(zero: Sum, seeds: UInt32[Array, "4 lane"] | None) -> NoiseEvidence:
@@ -129,7 +83,7 @@ def noise_of(
     """That of each run of `size` lanes. A lane may be a pool already."""
     xp = namespace(blocks)
     directions, changes = _directions(blocks, moments)
-    compared = checks.varies_enough_to_compare(changes)
+    compared = changes >= FEWEST_CHANGES_TO_COMPARE
     one = xp.ones_like(changes)
     count, length = choose(chains == 1, (one, one), (own.chains, own.resultant))
     count, length = count * compared, length * compared
@@ -150,11 +104,12 @@ def compare_noise(own: NoiseEvidence, groups: list[NoiseSums], size: int) -> Noi
     """How alike each run of `size` lanes is, from the groups that it was taken in."""
     xp = namespace(groups)
     chains, changed, resultant = functools.reduce(
-        add, ((x.chains, x.changes, x.resultant) for x in groups)
+        add_trees, ((x.chains, x.changes, x.resultant) for x in groups)
     )
     changes = xp.concatenate([group.own_changes for group in groups], -1)
     projections = xp.concatenate([group.projections for group in groups], -1)
-    distinctive = checks.varies_too_much_to_coincide(changes, size)
+    # A copy of such a chain is no accident, if each change is worth one bit.
+    distinctive = changes >= max(FEWEST_CHANGES_TO_COMPARE, 2 * math.log2(size) + SPARE_CHANGES)
     copies = _has_copies(xp.where(distinctive, projections, np.nan))
 
     seeded = own.is_seeded

@@ -10,8 +10,22 @@ from jaxtyping import Array, Bool, Float
 from jregen._chain import Signals
 from jregen._loops import loops
 from jregen._xla import jit_unoptimised
-from jregen.methods._statistics import SamplerSums
-from jregen.methods._sums import PerLane
+from jregen.sums._forms import PerLane
+
+
+class SamplerSums(NamedTuple):
+    """The totals of a sampler's `Signals`."""
+
+    divergences: PerLane
+    rounding: PerLane
+    pilot_warned: PerLane
+    drift: PerLane
+    drift_form: PerLane  # Q for the drift, at its known mean of 0
+    regenerations: PerLane
+
+    @staticmethod
+    def empty(zero: PerLane) -> "SamplerSums":
+        return SamplerSums(*[zero] * len(SamplerSums._fields))
 
 
 class RunningSignals(NamedTuple):
@@ -23,7 +37,7 @@ class RunningSignals(NamedTuple):
 
     @staticmethod
     def empty(zero: PerLane) -> "RunningSignals":
-        return RunningSignals(SamplerSums(*[zero] * 6), zero, zero)
+        return RunningSignals(SamplerSums.empty(zero), zero, zero)
 
     def extend(
         self,

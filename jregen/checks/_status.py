@@ -1,22 +1,9 @@
-"""What can be wrong with a result, what to do about it, and telling the caller."""
+"""What can be wrong with a result, and what to do about it."""
 
 import enum
-import functools
-import inspect
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
-
-from jregen._validation import is_traced
-from jregen._xla import namespace
-
-
-class ReliabilityWarning(UserWarning):
-    """A result was computed, but its error bar should not be trusted."""
+from jaxtyping import Bool, Int
 
 
 class Status(enum.IntEnum):
@@ -235,129 +222,9 @@ ALARMS = (
     Status.DRIFT,
     Status.WRONG_WEIGHTS,
 )
-"""Statistical tests, which a few sound chains among thousands fail by chance. The gravest first."""
-
-_FAULTS = [status for status in Status if status.is_fault]
-_GRAVEST_FIRST = dict.fromkeys(
-    [*_FAULTS, *SAMPLER_FAILURES, Status.WRAPPED_ANGLE]
-    + [Status.WRONG_DENSITY, Status.UNSCORED_DURATIONS]
-    + [*(x for x in Status if 0 < x <= Status.STARTUP_BIAS), *ALARMS]
-    + [x for x in Status if x > Status.STARTUP_BIAS]
-)
-_BY_GRAVITY = np.array([Status.OK, *reversed(_GRAVEST_FIRST)], np.int32)
-_GRAVITY = {code: np.int32(gravity) for gravity, code in enumerate(_BY_GRAVITY.tolist())}
-_CHANCE_FRACTION = 0.05
-
-Flags = Int[Array, "..."]
-"""The gravity of the gravest status that applies, so 0 for none. A maximum combines them."""
-
-
-def flag(status: Status, condition: Bool[Any, "..."]) -> Flags:
-    """`status` where `condition` holds."""
-    return condition * _GRAVITY[status]
-
-
-def gravest(*flags: Any) -> Flags:
-    """The flags combined."""
-    return functools.reduce(namespace(flags).maximum, flags)
-
-
-def flags_fault(flags: Flags) -> Bool[Array, "..."]:
-    """Where the flags say that the input was bad."""
-    return flags >= _GRAVITY[_FAULTS[-1]]
-
-
-def status_of(flags: Flags) -> Int[Array, "..."]:
-    """The `Status` codes."""
-    return namespace(flags).asarray(_BY_GRAVITY)[flags]
-
-
-def flags_of(status: Int[Any, "..."]) -> Any:
-    """The inverse of `status_of`."""
-    gravities = np.array([_GRAVITY.get(code, 0) for code in range(max(Status) + 1)], np.int32)
-    return namespace(status).asarray(gravities)[status]
+"""Statistical tests, which a few sound chains among thousands fail by chance."""
 
 
 def is_fault(status: Int[Any, "*shape"]) -> Bool[Any, "*shape"]:
     """`Status.is_fault` for an array of codes."""
     return (status > int(Status.OK)) & (status < int(Status.UNFINISHED_CYCLE))
-
-
-class AbstractResult(eqx.Module):
-    """What a method returns. With several chains, every array gains a leading axis."""
-
-    status: eqx.AbstractVar[Int[Array, "..."]]
-
-    @property
-    def reliable(self) -> Bool[Array, "..."]:
-        """Whether the status is OK."""
-        return self.status == int(Status.OK)
-
-    def message(self) -> str:
-        """What is wrong and what to do, for each status that is not OK; empty if there is none."""
-        return describe(self.status, self._axes(), self._names())
-
-    def _axes(self) -> list[str]:
-        """What each axis of the status runs over."""
-        return ["chain"] * self.status.ndim
-
-    def _names(self) -> Sequence[str] | None:
-        """The names along the axes that are not chains, if the user gave any."""
-        return None
-
-
-def describe(
-    status: Int[ArrayLike, "..."], axes: Sequence[str], names: Sequence[str] | None = None
-) -> str:
-    """Each status that is not OK, with where it occurs."""
-    codes = np.asarray(status)
-    if names:
-        codes = codes.reshape(*codes.shape[: sum(x in ("chain", "index") for x in axes)], -1)
-    lines = []
-    for found in map(Status, np.unique(codes[codes != Status.OK]).tolist()):
-        places = np.argwhere(codes == found)
-        where = [f"{axis} {index}" for axis, index in zip(axes, places[0], strict=False)]
-        if names:
-            where[codes.ndim - 1 :] = [names[places[0][-1]]]
-        more = f" and {len(places) - 1} more of {codes.size}" if len(places) > 1 else ""
-        lines.append(f"{found.message} (At {', '.join(where)}{more}.)" if where else found.message)
-    return " ".join(lines)
-
-
-def has_faults(result: AbstractResult) -> bool:
-    """Whether a result is known to come from bad input. A transformation hides that."""
-    return not is_traced(result.status) and bool(is_fault(np.asarray(result.status)).any())
-
-
-def raise_faults(result: AbstractResult, detail: str = "") -> None:
-    """Raise `ValueError` for bad input."""
-    if has_faults(result):
-        codes = np.asarray(result.status)
-        text = describe(codes * is_fault(codes), result._axes(), result._names())
-        raise ValueError(f"{text} {detail}".strip())
-
-
-def report(result: AbstractResult) -> None:
-    """Raise for bad input and warn of an unreliable result, unless under a transformation."""
-    raise_faults(result)
-    warn_if_unreliable(result)
-
-
-def warn_if_unreliable(result: AbstractResult) -> None:
-    if is_traced(result.status) or not (codes := np.asarray(result.status)).any():
-        return
-    alarmed = np.isin(codes, ALARMS)
-    chains = tuple(range(result._axes().count("chain")))
-    by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_FRACTION)
-    if text := describe(codes * ~by_chance, result._axes(), result._names()):
-        warn(text)
-
-
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn at the first line outside this package, however deep the call."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and (
-        frame.f_globals.get("__name__", "").partition(".")[0] in ("jregen", "equinox")
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,111 @@
+"""What the sums of a path's blocks show, whatever the method: skew, a bad start, one excursion."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jregen._xla import choose, namespace
+from jregen.checks._precedence import Alarm
+from jregen.sums._blocks import FEWEST_BLOCKS
+from jregen.sums._forms import Columns, Sum
+
+_MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
+
+
+LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
+
+
+class BlockEvidence(NamedTuple):
+    """The centred sums Y of up to 64 blocks. With fewer than 12 they show nothing, and are 0."""
+
+    number: Columns  # B, which allows for unequal lengths
+    variance: Columns  # of the path's total, by batch means: Σ Y² B / (B − 1)
+    y: Float[Array, "block column lane"]  # Y / √(Σ Y²)
+    fractions: Float[Array, "block 1 lane"]  # of the time
+    changes: Bool[Array, "pair column lane"]  # whether two neighbours have different means
+    skew: Columns  # a = Σ y³
+    excess: Columns  # e = Σ y⁴, less its mean for normal sums
+
+
+def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
+    """Examine the block sums of draws with this variance."""
+    xp, time = namespace(blocks), blocks.d.sum(0)
+    fractions = blocks.d / time
+    Y = blocks.x - fractions * blocks.x.sum(0)
+    count, squares = 1 / (fractions * fractions).sum(0), (Y * Y).sum(0)
+    usable = (count >= FEWEST_BLOCKS) & (squares > 0)
+    y = xp.where(usable, Y / xp.sqrt(squares), 0)
+    means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
+    changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
+    # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
+    in_pairs = skew_and_excess(y[::2] + y[1::2], fractions[::2] + fractions[1::2])
+    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, fractions))
+    return BlockEvidence(
+        number=count,
+        variance=xp.where(usable, squares * count / (count - 1), 0),
+        y=y,
+        fractions=fractions,
+        changes=changes & usable,
+        skew=xp.where(usable, skew, 0),
+        excess=xp.where(usable, excess, 0),
+    )
+
+
+def skew_and_excess(
+    y: Float[Array, "block column lane"], fractions: Array
+) -> tuple[Columns, Columns]:
+    """a and e, whatever the scale of y."""
+    xp, y2, B = namespace(y), y * y, 1 / (fractions * fractions).sum(0)
+    norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
+    return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)
+
+
+MATERIAL_FACTOR = 10
+
+
+def blocks_matter(blocks: BlockEvidence, total: Columns) -> Alarm:
+    """Whether `bad_start` and `one_excursion` apply: smaller block sums are edge effects."""
+    return MATERIAL_FACTOR * blocks.variance > total
+
+
+EARLY_FRACTION = 0.13  # of the time: an eighth, with room for rounding
+STEP_FRACTION = 0.5  # of Σ Y²
+
+
+def bad_start(blocks: BlockEvidence) -> Alarm:
+    """A test: a step after the first few blocks explains half their variation.
+
+    For independent normal blocks the rate is 3e-5 with 32 of them, and 1e-2 with 12.
+    """
+    first = len(blocks.y) // 8
+    early, elapsed = blocks.y[:first].cumsum(0), blocks.fractions[:first].cumsum(0)
+    stepped = early * early > STEP_FRACTION * blocks.number * elapsed * (1 - elapsed)
+    return (stepped & (elapsed > 0) & (elapsed <= EARLY_FRACTION)).any(0)
+
+
+WILD_DEVIATIONS = 6
+WILD_FRACTION = 0.25  # of Σ g²
+
+
+def wild_first_draws(squares: Columns, variance: Columns, draws: Columns, chains: Columns) -> Alarm:
+    """`BAD_START` too, at 2e-9 for normal draws: they swell the ESS before any block shows it."""
+    allowed = namespace(variance).maximum(WILD_FRACTION * draws, WILD_DEVIATIONS**2 * chains)
+    return squares > variance * allowed
+
+
+EXCURSION_FRACTION = 0.9  # of Σ Y²
+MOST_EXCURSIONS = 2
+
+
+def one_excursion(blocks: BlockEvidence) -> Alarm:
+    """A test, below 1e-4 for independent normal blocks: two neighbours hold most of Σ Y².
+
+    A longer excursion shows as a path that is mostly still, and changes in one or two places.
+    """
+    squares, changes = blocks.y * blocks.y, blocks.changes
+    concentrated = (squares[1:] + squares[:-1]).max(0) > EXCURSION_FRACTION
+    pairs = ((blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0)).sum(0)
+    places = changes[0] + (changes[1:] & ~changes[:-1]).sum(0)
+    mostly_still = (2 * changes.sum(0) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
+    return concentrated | mostly_still

@@ -1,0 +1,42 @@
+"""Numbers in a path that cannot be right."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jregen._xla import namespace
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.checks._status import Status
+from jregen.sums._draws import Draws, Segment
+from jregen.sums._forms import Form, PerLane
+
+
+class Limit(NamedTuple):
+    """Numbers that must lie between 0 and `most`, and the status if one does not."""
+
+    status: Status
+    rows: Any
+    most: Any
+
+    def allows(self, numbers: Array) -> Array:
+        return (numbers >= 0) & (numbers <= self.most)
+
+
+def limits(draws: Segment | Draws, atoms: int | None) -> list[Limit]:
+    """Those of draws that may have so many atoms."""
+    every = [
+        Limit(Status.BAD_WEIGHTS, draws.weights, 1),
+        Limit(Status.BAD_ATOMS, draws.atoms, (atoms or 2**31) - 1),
+        Limit(Status.BAD_DURATIONS, draws.durations, np.finfo(draws.values.dtype).max),
+    ]
+    return [limit for limit in every if limit.rows is not None]
+
+
+def with_bad_sums(flags: Flags, moments: Form, draws: PerLane) -> Flags:
+    """The flags of finished chains, with the faults that show only in their moments."""
+    timeless = flag(Status.BAD_DURATIONS, (moments.dd == 0) & (draws > 0))
+    # Bad durations spoil the moments too, and must not be blamed on the values.
+    sound = flags != flag(Status.BAD_DURATIONS, True)
+    bad_values = flag(Status.BAD_VALUES, sound & ~namespace(moments).isfinite(moments.xx))
+    return gravest(flags, timeless, bad_values)

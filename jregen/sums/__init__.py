@@ -1,0 +1,1 @@
+"""The arithmetic of sums over draws. Nothing here knows a method or a status."""
