@@ -16,9 +16,8 @@ from jregen._warnings import ReliabilityWarning
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
 from jregen.drivers._draws import checked, read_path, split_names
-from jregen.drivers._estimate import default_method
+from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
-from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level
 from jregen.results._table import column_names

@@ -27,7 +27,7 @@ PROTOCOL = {
     "traits",
     "valid",
 }
-INTERNAL = {"needs", "start", "update", "finish"}
+INTERNAL = {"needs", "start", "update", "finish", "variance"}
 
 
 def signature(function: Any) -> str:

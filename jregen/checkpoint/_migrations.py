@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jregen.checkpoint._names import ONLY_IN_FORMAT_2, format_1_names, holds_flags
+from jregen.methods._batch_means import BatchMeans
 from jregen.methods._method import AbstractMethod, Methods
-from jregen.methods._regenerative import BatchMeans
 from jregen.sums._blocks import BLOCKS
 from jregen.sums._forms import fraction_of
 

@@ -57,6 +57,8 @@ FORMAT_3: dict[str, dict[str, str]] = {
     "LagWindow": {"z": ".z", "weights": ".weights", "crowded": ".crowded"},
     "AtomTotals": {"quadratic": ".quadratic", "opener": ".opener", "links": ".links"},
     "AtomTransitions": {"transitions": ".transitions", "opened": ".opened", "closed": ".closed"},
+    "SpectralTotals": {"lags": "[0]", "slow": "[1]"},
+    "Both": {"regenerative": "[0]", "spectral": "[1]"},
     "LastDraws": {"last": ".last"},
     # The permuted methods.
     "CycleMemory": {

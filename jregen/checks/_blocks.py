@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jregen._xla import choose, namespace
-from jregen.checks._precedence import Alarm
+from jregen.checks._precedence import Alarm, Findings
+from jregen.checks._status import Status
 from jregen.sums._blocks import FEWEST_BLOCKS
 from jregen.sums._forms import Columns, Sum
+from jregen.sums._pooling import RunSums
 
 _MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
 
@@ -109,3 +111,16 @@ def one_excursion(blocks: BlockEvidence) -> Alarm:
     places = changes[0] + (changes[1:] & ~changes[:-1]).sum(0)
     mostly_still = (2 * changes.sum(0) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
     return concentrated | mostly_still
+
+
+def block_findings(
+    sums: RunSums, variance: Columns, blocks: BlockEvidence, total: Columns
+) -> Findings:
+    """From centred sums, and the method's estimate of the variance of their total."""
+    material = blocks_matter(blocks, total)
+    wild = wild_first_draws(sums.first_draws.xx, variance, sums.draws, sums.chains)
+    starts_badly = (bad_start(blocks) & material) | (wild & (blocks.variance > 0))
+    return {
+        Status.BAD_START: starts_badly & (sums.cold_chains > 0),
+        Status.ONE_EXCURSION: one_excursion(blocks) & material,
+    }

@@ -9,9 +9,9 @@ from jregen._xla import namespace
 from jregen.checks._blocks import BlockEvidence, bad_start
 from jregen.checks._precedence import Alarm
 from jregen.checks._scores import f_score, t_score
-from jregen.checks._variance import TotalVariance
-from jregen.sums._forms import Columns
-from jregen.sums._pooling import PartSums
+from jregen.checks._variance import ONE_DOF, RunEvidence, TotalVariance
+from jregen.sums._forms import Columns, PerLane
+from jregen.sums._pooling import BetweenChains, ChainExtremes, PartSums
 
 
 def rhat(variance: Any, variance_of_means: Any, groups: Any, draws: Any) -> Any:
@@ -32,6 +32,29 @@ class ChainEvidence(NamedTuple):
     farthest_mean: Columns  # its distance from the grand mean
     whole_cycles: Bool[Array, "1 lane"]  # whether they all ran whole cycles
 
+    @staticmethod
+    def of(
+        sums: BetweenChains, run: RunEvidence, farthest_mean: Columns, whole_chains: PerLane
+    ) -> "ChainEvidence":
+        """From sums that are centred at the grand mean."""
+        shrinkage = sums.totals.dd / (run.time * run.time)
+        between = TotalVariance(sums.totals.xx, shrinkage, dof=1 / shrinkage)
+        variance_of_means = sums.means.xx / run.time
+        unsplit = rhat(run.variance, variance_of_means, run.chains, run.draws)
+        return ChainEvidence(
+            number=run.chains,
+            between=between,
+            rhat=namespace(sums).where(are_several(run.chains, between), unsplit, np.nan),
+            variance_of_means=variance_of_means,
+            farthest_mean=farthest_mean,
+            whole_cycles=whole_chains >= run.chains,
+        )
+
+
+def are_several(chains: PerLane, between: TotalVariance) -> Alarm:
+    """Whether more than one chain has any time to speak of."""
+    return (chains > 1) & (between.dof > ONE_DOF)
+
 
 DISAGREEMENT_SCORE = 4
 DISAGREEMENT_RATIO = 1.5  # Thousands of chains would else detect the harmless O(1/n) bias of σ².
@@ -49,12 +72,12 @@ THIN_POOL_DRAWS = 100  # effective ones, going by the spread of the chains
 STUCK_FRACTION = 0.5  # of the squared deviations of the chains' means
 
 
-def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alarm:
+def stuck_chain(chains: ChainEvidence, run: RunEvidence) -> Alarm:
     """`CHAINS_DISAGREE` too. A rule on R-hat, since a stuck chain swells its own σ².
 
     Short chains have a high R-hat and are none the worse, unless they are few or one stands out.
     """
-    thin = THIN_POOL_DRAWS * chains.between.unbiased > variance * time * time
+    thin = THIN_POOL_DRAWS * chains.between.unbiased > run.variance * run.time * run.time
     stands_out = chains.farthest_mean**2 > STUCK_FRACTION * chains.number * chains.variance_of_means
     return (chains.rhat > STUCK_RHAT) & (thin | stands_out) & ~chains.whole_cycles
 
@@ -62,9 +85,9 @@ def stuck_chain(chains: ChainEvidence, variance: Columns, time: Columns) -> Alar
 FROZEN_CHANGES = 20
 
 
-def frozen_chain(frozen_draws: Columns, slowest_change_rate: Columns) -> Alarm:
+def frozen_chain(chains: ChainExtremes) -> Alarm:
     """A test at e^−20: a chain is constant where the slowest other would change 20 times."""
-    return frozen_draws * slowest_change_rate >= FROZEN_CHANGES
+    return chains.most_frozen_draws * chains.least_change_rate >= FROZEN_CHANGES
 
 
 class PartEvidence(NamedTuple):
@@ -97,6 +120,10 @@ class PartEvidence(NamedTuple):
             time=time,
             variance=variance,
         )
+
+    def split_rhat(self, draws: PerLane) -> Columns:
+        split = rhat(self.variance, self.between_halves / self.time, self.halves, draws)
+        return namespace(self).where(self.chains > 1, split, np.nan)
 
 
 HALVES_SCORE = 3.09
@@ -159,7 +186,7 @@ LARGE_DRIFT = 1  # deviations of a draw, from the first half's mean to the secon
 
 
 def drift_is_large(parts: PartEvidence) -> Alarm:
-    """Whether to name a drift in place of `STARTUP_BIAS`, which allows for no more than this."""
+    """`Drift.LARGE`: more than `startup_bias` allows for."""
     return (2 * parts.drift / parts.time) ** 2 > LARGE_DRIFT**2 * parts.variance
 
 
@@ -167,7 +194,7 @@ TREND_CORRELATION = 0.7
 
 
 def follows_a_trend(blocks: BlockEvidence) -> Alarm:
-    """Whether to name a drift or shared numbers. Each can set off both tests; a drift is smooth."""
+    """`Drift.SMOOTH`. Shared random numbers can pass for a drift too, but are not smooth."""
     return ((blocks.y[1:] * blocks.y[:-1]).sum(0) > TREND_CORRELATION) | bad_start(blocks)
 
 

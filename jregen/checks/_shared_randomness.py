@@ -1,34 +1,47 @@
-"""Whether the chains of a pool follow the same random numbers."""
+"""Whether the chains of a pool follow the same random numbers.
 
-import functools
+A live chain is known by its seed, which is 0 for a stored path. Any chain is also compared with the
+others by its *direction*: the differences of its block sums, as a unit vector.
+"""
+
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float
 
-from jregen._xla import choose, namespace
+from jregen._xla import namespace
 from jregen.checks._blocks import LEAST_CHANGE
 from jregen.checks._precedence import Alarm
+from jregen.random._words import Word
 from jregen.sums._blocks import BLOCKS
 from jregen.sums._centring import mean_offset
-from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees, grouped
+from jregen.sums._forms import Columns, Form, Sum, grouped
+from jregen.sums._pooling import RunSums
+
+FEWEST_CHANGES_TO_COMPARE = 15
+SPARE_CHANGES = 10
+
+_PROJECTIONS = 4
+_SAME_PROJECTION = 1e-5
 
 
 class NoiseEvidence(NamedTuple):
-    """Whether the chains of a pool follow the same random numbers."""
+    """How alike the chains of the pool in each lane are."""
 
-    seed_high: UInt32[Array, "1 lane"]  # of the first chain if all are live, and else 0
-    seed_low: UInt32[Array, "1 lane"]
+    is_seeded: Bool[Array, "1 lane"]  # whether all are live
     repeated_seed: Bool[Array, "1 lane"]
-    chains: Columns  # those that are compared, by the differences of their block sums
-    changes: Columns  # how many of those differences are not 0, over all of them
-    resultant: Columns  # the length of the sum of each one's differences, as a unit vector
-    copies: Bool[Array, "column lane"]  # whether two of those vectors are the same
+    chains: Columns  # those that are compared
+    changes: Columns  # how many of their differences are not 0
+    resultant: Columns  # the length of the sum of their directions
+    copies: Bool[Array, "column lane"]  # whether two directions are the same
 
-    @property
-    def is_seeded(self) -> Bool[Array, "1 lane"]:
-        return (self.seed_high | self.seed_low) > 0
+    @staticmethod
+    def of(sums: RunSums, seed: Word) -> "NoiseEvidence":
+        """The chain in each lane as a pool of its own. Pooling counts its changes."""
+        xp = namespace(sums)
+        one, never = xp.ones_like(sums.moments.xd), xp.zeros(sums.moments.xd.shape, bool)
+        return NoiseEvidence(~seed.is_zero(), never[:1], one, 0 * one, one, never)
 
 
 SHARED_INFLATION = 1.2  # of the variance; with fewer differences it is noisier, and allowed more
@@ -36,98 +49,81 @@ ALL_DIFFERENCES = 63
 SHARED_CORRELATION = 0.8
 
 
-def shared_randomness(alike: NoiseEvidence) -> Alarm:
+def shared_randomness(noise: NoiseEvidence) -> Alarm:
     """A test at about 1e-4: the differences of the chains' block sums are correlated, or equal.
 
     resultant² / C is about 1 for C independent chains, and C for copies. Live chains with seeds
     of their own may share a daily pattern or the like, so only near copies of them count.
     """
-    xp = namespace(alike)
-    inflation = alike.resultant * alike.resultant / alike.chains - 1
-    near_copies = inflation > SHARED_CORRELATION * (alike.chains - 1)
-    differences = alike.changes / alike.chains
+    xp = namespace(noise)
+    inflation = noise.resultant * noise.resultant / noise.chains - 1
+    near_copies = inflation > SHARED_CORRELATION * (noise.chains - 1)
+    differences = noise.changes / noise.chains
     correlated = inflation > SHARED_INFLATION * xp.sqrt(ALL_DIFFERENCES / differences)
-    return alike.copies | ((alike.chains > 1) & (near_copies | (correlated & ~alike.is_seeded)))
-
-
-FEWEST_CHANGES_TO_COMPARE = 15
-SPARE_CHANGES = 10
-
-
-_PROJECTIONS = 4
-_SAME_PROJECTION = 1e-5
-
-
-def lone_chains(zero: Sum, seeds: UInt32[Array, "4 lane"] | None) -> NoiseEvidence:
-    """Each lane as a pool of its own. A stored path has no seed."""
-    xp = namespace(zero)
-    seeds = xp.zeros((2, zero.d.shape[-1]), np.uint32) if seeds is None else seeds
-    return NoiseEvidence(seeds[:1], seeds[1:2], zero.d > 0, zero.x, zero.x, zero.x, zero.x > 0)
+    return noise.copies | ((noise.chains > 1) & (near_copies | (correlated & ~noise.is_seeded)))
 
 
 class NoiseSums(NamedTuple):
-    """What the block sums of some chains of each pool show of their random numbers."""
+    """What some members of each pool show of their random numbers. A member may be a pool."""
 
+    repeated_seed: Bool[Array, "1 pool"]  # within a member
+    copies: Bool[Array, "column pool"]
     chains: Float[Array, "column pool"]  # those that can be compared
     changes: Float[Array, "column pool"]
     resultant: Float[Array, "pair column pool"]
-    own_changes: Float[Array, "column pool chain"]
-    projections: Float[
-        Array, "projection column pool chain"
-    ]  # arbitrary ones, in which copies agree
+    own_changes: Float[Array, "column pool member"]
+    projections: Float[Array, "projection column pool member"]  # in which copies agree
 
 
-def noise_of(
-    own: NoiseEvidence, blocks: Sum, moments: Form, chains: PerLane, size: int
-) -> NoiseSums:
-    """That of each run of `size` lanes. A lane may be a pool already."""
-    xp = namespace(blocks)
-    directions, changes = _directions(blocks, moments)
+def noise_sums(own: NoiseEvidence, sums: RunSums, size: int) -> NoiseSums:
+    """Those of each run of `size` lanes."""
+    directions, changes = _directions(sums.blocks, sums.moments)
     compared = changes >= FEWEST_CHANGES_TO_COMPARE
-    one = xp.ones_like(changes)
-    count, length = choose(chains == 1, (one, one), (own.chains, own.resultant))
-    count, length = count * compared, length * compared
+    count, length = own.chains * compared, own.resultant * compared
     arbitrary = np.sin(np.arange(_PROJECTIONS * (BLOCKS - 2)) ** 2).astype(directions.dtype)
-    projections = xp.tensordot(
-        arbitrary.reshape(_PROJECTIONS, -1)[:, : len(directions)], directions, 1
-    )
+    axes = arbitrary.reshape(_PROJECTIONS, -1)[:, : len(directions)]
     return NoiseSums(
+        repeated_seed=grouped(own.repeated_seed, size).any(-1),
+        copies=grouped(own.copies, size).any(-1),
         chains=grouped(count, size).sum(-1),
         changes=grouped(count * changes, size).sum(-1),
         resultant=grouped(directions * length, size).sum(-1),
         own_changes=grouped(changes, size),
-        projections=grouped(projections, size),
+        projections=grouped(namespace(sums).tensordot(axes, directions, 1), size),
     )
 
 
-def compare_noise(own: NoiseEvidence, groups: list[NoiseSums], size: int) -> NoiseEvidence:
-    """How alike each run of `size` lanes is, from the groups that it was taken in."""
-    xp = namespace(groups)
-    chains, changed, resultant = functools.reduce(
-        add_trees, ((x.chains, x.changes, x.resultant) for x in groups)
-    )
+def compare_noise(groups: list[NoiseSums], seeds: Word) -> NoiseEvidence:
+    """How alike each pool's members are, from the groups that they were taken in.
+
+    Their seeds are on a last axis.
+    """
+    xp, size = namespace(groups), seeds.low.shape[-1]
+    resultant: Any = sum(group.resultant for group in groups)
     changes = xp.concatenate([group.own_changes for group in groups], -1)
     projections = xp.concatenate([group.projections for group in groups], -1)
     # A copy of such a chain is no accident, if each change is worth one bit.
     distinctive = changes >= max(FEWEST_CHANGES_TO_COMPARE, 2 * math.log2(size) + SPARE_CHANGES)
     copies = _has_copies(xp.where(distinctive, projections, np.nan))
-
-    seeded = own.is_seeded
-    same_seed = _has_repeated_seed(*(grouped(x, size) for x in (own.seed_high, own.seed_low)))
-    # Any two runs with one key share their first chain, so its seed can stand for the pool's.
-    high, low = (
-        grouped(x, size)[..., 0] * grouped(seeded, size).all(-1)
-        for x in (own.seed_high, own.seed_low)
-    )
+    repeated_seed = _has_repeated_seed(seeds)
+    for group in groups:
+        copies, repeated_seed = copies | group.copies, repeated_seed | group.repeated_seed
     return NoiseEvidence(
-        seed_high=high,
-        seed_low=low,
-        repeated_seed=same_seed | grouped(own.repeated_seed, size).any(-1),
-        chains=chains,
-        changes=changed,
+        is_seeded=~seeds.is_zero().any(-1),
+        repeated_seed=repeated_seed,
+        chains=sum(group.chains for group in groups),  # type: ignore[arg-type]
+        changes=sum(group.changes for group in groups),  # type: ignore[arg-type]
         resultant=xp.sqrt((resultant * resultant).sum(0)),
-        copies=copies | grouped(own.copies, size).any(-1),
+        copies=copies,
     )
+
+
+def _has_repeated_seed(seeds: Word) -> Bool[Array, "1 pool"]:
+    xp = namespace(seeds)
+    order = xp.lexsort((seeds.low, seeds.high))
+    high, low = (xp.take_along_axis(x, order, -1) for x in (seeds.high, seeds.low))
+    known = (high | low)[..., 1:] > 0
+    return (known & (xp.diff(high) == 0) & (xp.diff(low) == 0)).any(-1)
 
 
 def _directions(blocks: Sum, moments: Form) -> tuple[Float[Array, "pair column lane"], Columns]:
@@ -143,14 +139,6 @@ def _directions(blocks: Sum, moments: Form) -> tuple[Float[Array, "pair column l
     squares = (differences * differences).sum(0)
     unit_vectors = differences / xp.sqrt(xp.where(squares > 0, squares, 1))
     return unit_vectors, changed.sum(0).astype(squares.dtype)
-
-
-def _has_repeated_seed(high: UInt32[Array, "1 pool chain"], low: Array) -> Bool[Array, "1 pool"]:
-    xp = namespace(high)
-    order = xp.lexsort((low, high))
-    high, low = (xp.take_along_axis(x, order, -1) for x in (high, low))
-    known = (high | low)[..., 1:] > 0
-    return (known & (xp.diff(high) == 0) & (xp.diff(low) == 0)).any(-1)
 
 
 def _has_copies(

@@ -3,26 +3,47 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jregen.checks._blocks import BlockEvidence
-from jregen.checks._precedence import Alarm, Flags
+from jregen.checks._precedence import Alarm, Flags, flag, gravest
 from jregen.checks._scores import f_score
-from jregen.sums._forms import Columns
+from jregen.checks._status import Status
+from jregen.sums._forms import Columns, PerLane
+
+
+class RunEvidence(NamedTuple):
+    """What is known of a chain or a pool before its method speaks."""
+
+    draws: PerLane
+    time: PerLane
+    chains: PerLane
+    variance: Columns  # of one draw
+    blocks: BlockEvidence
+
+    @property
+    def total_if_independent(self) -> Columns:
+        """time × σ², were the draws independent."""
+        return self.variance * self.time * (self.time / self.draws)
 
 
 class TotalVariance(NamedTuple):
-    """One estimator's view of the variance of the path's total."""
+    """An estimate of the variance of the run's total, in the units of the centring."""
 
-    total: Columns  # n V
-    shrinkage: Columns  # κ, the share of it that centring removes
+    total: Columns  # time × V
+    shrinkage: Columns  # κ, the fraction of it that centring removes
     dof: Columns  # ν
     flags: Flags = np.int32(0)  # type: ignore[assignment]
-    matrix: Float[Array, "column column lane"] | None = None
+    matrix: Float[Array, "column column lane"] | None = None  # with `total` on its diagonal
+    uninformed: Alarm = np.False_  # type: ignore[assignment]  # where it can give no error bar
+    candidate: Int[Array, "#column #lane"] = np.int32(0)  # type: ignore[assignment]  # whose it is
 
     @property
     def unbiased(self) -> Columns:
         return self.total / (1 - self.shrinkage)
+
+    def flagged(self, status: Status, condition: Alarm) -> "TotalVariance":
+        return self._replace(flags=gravest(self.flags, flag(status, condition)))
 
 
 FEWEST_DRAWS = 4
@@ -33,6 +54,14 @@ def too_short(draws: Columns, time: Columns) -> Alarm:
     return (draws < FEWEST_DRAWS) | (time == 0)
 
 
+ONE_DOF = 1.001  # one cycle, or one chain, with room for rounding
+
+
+def has_nothing_to_compare(estimate: TotalVariance) -> Alarm:
+    """A rule, which makes the error bar infinite: centring has removed all that there was."""
+    return (estimate.dof < ONE_DOF) | (estimate.shrinkage >= 1)
+
+
 CONSTANT_ROUNDINGS = 8
 
 
@@ -41,17 +70,12 @@ def is_constant(centred_squares: Columns, squares: Columns) -> Alarm:
     return centred_squares <= CONSTANT_ROUNDINGS * np.finfo(squares.dtype).eps * squares
 
 
-def negative_variance(total: Columns) -> Alarm:
-    """A rule."""
-    return total < 0
-
-
 VANISHING_ROUNDINGS = 16
 
 
-def zero_variance(total: Columns, total_if_independent: Columns) -> Alarm:
+def zero_variance(total: Columns, run: RunEvidence) -> Alarm:
     """A rule: n V is no more than the rounding error of its terms."""
-    return abs(total) <= VANISHING_ROUNDINGS * np.finfo(total.dtype).eps * total_if_independent
+    return abs(total) <= VANISHING_ROUNDINGS * np.finfo(total.dtype).eps * run.total_if_independent
 
 
 FEWEST_CYCLES = 20
@@ -66,26 +90,32 @@ def few_regenerations(effective_cycles: Columns, regenerations: Columns) -> Alar
 WRONG_WEIGHTS_SCORE = 3.72
 
 
-def wrong_weights(blocks: BlockEvidence, cycles: TotalVariance, cut_cycles: Columns) -> Alarm:
-    """An F test at 1e-4: blocks vary more than V allows, with the cycles that their ends cut."""
+def blocks_vary_more(run: RunEvidence, cycles: TotalVariance, atoms: int = 1) -> Alarm:
+    """`WRONG_WEIGHTS`. An F test at 1e-4: blocks vary more than the cycles of these atoms allow.
+
+    The ends of blocks cut cycles, which adds to their variance however right the weights are.
+    """
+    blocks, length = run.blocks, atoms * (run.draws / cycles.dof)
+    cut_cycles = blocks.number * run.chains * length**2 / 4 * run.total_if_independent / run.draws
     ratio = blocks.variance / (cycles.unbiased + cut_cycles)
     return f_score(ratio, blocks.number - 1, cycles.dof - 1) > WRONG_WEIGHTS_SCORE
 
 
 FEWEST_EFFECTIVE_DRAWS = 20
-FEWEST_SPECTRAL_DOF = 3
+FEWEST_DOF = 3
 
 
 def long_memory(draws: Columns, autocorrelation_time: Columns, dof: Columns) -> Alarm:
-    """A rule, for `Spectral`."""
-    return (draws < FEWEST_EFFECTIVE_DRAWS * autocorrelation_time) | (dof < FEWEST_SPECTRAL_DOF)
+    """A rule, for an estimate that rests on a model of the memory."""
+    return (draws < FEWEST_EFFECTIVE_DRAWS * autocorrelation_time) | (dof < FEWEST_DOF)
 
 
 SHORTEST_JUDGED_BATCH = 8
 MEMORIES_PER_BATCH = 3
 
 
-def short_batches(length: Columns, total: Columns, total_if_independent: Columns) -> Alarm:
-    """`LONG_MEMORY` for batch means, as is `wrong_weights`. A rule: a batch is under 3 memories."""
-    remembers = MEMORIES_PER_BATCH * total > length * total_if_independent
+def short_batches(run: RunEvidence, batches: TotalVariance) -> Alarm:
+    """`LONG_MEMORY` too. A rule: a batch is under 3 memories."""
+    length = run.draws / batches.dof
+    remembers = MEMORIES_PER_BATCH * batches.total > length * run.total_if_independent
     return (length >= SHORTEST_JUDGED_BATCH) & remembers

@@ -5,20 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jregen._method_names import METHODS
 from jregen.cli import _arguments as kinds
 from jregen.cli._arguments import Parser, whole
 from jregen.cli._catalog import MODELS, Entry, entry
-
-METHODS = (
-    "derandomized",
-    "standard",
-    "rerandomized",
-    "multi-atom",
-    "permuted",
-    "batch-means",
-    "auto",
-    "spectral",
-)
 
 _ENTRANTS = f"{', '.join(METHODS)}, or file.py:name for a function of (values, weights)"
 _P = "for rerandomized: from 0 (derandomized) to 1 (standard)"

@@ -41,7 +41,7 @@ from jregen.drivers._stepping import Stepper, check_model
 from jregen.methods import Derandomized, Spectral
 from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
-from jregen.results._estimate import Estimate
+from jregen.results._estimate import Estimate, estimate_of
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
 from jregen.results._table import variables_of
@@ -399,7 +399,8 @@ def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) ->
     mean, draws = columns(spectral.mean), spectral._statistics.sums.draws[0, 0]
     # A product of two light tails looks heavy for a long time, so its factors are judged instead.
     no_tails = xp.zeros_like(spectral._statistics.sums.heavy_chains)
-    of_u = columns(spectral._statistics.with_sums(heavy_chains=no_tails).estimates(()).status).u
+    without_tails = estimate_of(spectral._statistics.with_sums(heavy_chains=no_tails), ())
+    of_u = columns(without_tails.status).u
     heavy_scores = columns(spectral.status).score == Status.HEAVY_TAIL
     # The weights enter the value itself, so the checks of f by its cycles apply. It need not vary.
     of_f = columns(regenerative.status).f

@@ -13,6 +13,7 @@ from jregen._validation import is_traced, require, require_function
 from jregen._xla import jit_unoptimised, keeping_precision
 from jregen.checks._derived import not_linear
 from jregen.checks._status import Status
+from jregen.methods._spectral import Spectral, error_along
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
@@ -134,10 +135,10 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
     # One factor for all columns, so that what cancels in Σ cancels in the error bar too.
     factor = jnp.where(used, jnp.where(tavc > 0, mcse**2 / tavc, jnp.inf), 0).max()
     error, shift = jnp.sqrt(form * factor), 2 * pull * jnp.sqrt(factor / form)
-    if part._statistics.sums.spectral is not None and len(means) > 1:
-        # That estimate is not bilinear, so it is made anew for the series gradient · values.
-        anew = jnp.any(used & part._is_spectral.ravel()) & (factor < jnp.inf)
-        error = jnp.where(anew, part._statistics.spectral_error(gradient), error)
+    spectral = [x.sums for x in part._statistics.candidates if isinstance(x.method, Spectral)]
+    if spectral and len(means) > 1:
+        anew = jnp.any(used & ~part._uses_cycles.ravel()) & (factor < jnp.inf)
+        error = jnp.where(anew, error_along(gradient, spectral[0], part._statistics), error)
         shift = jnp.where(anew, 2 * error * pull / form, shift)
     error, value = jnp.where(form > rounding, error, jnp.inf), function(means)
     ends = jnp.stack([function(means + shift) - 2 * error, function(means - shift) + 2 * error])

@@ -14,9 +14,9 @@ from jregen._xla import under_transformation
 from jregen.checks._derived import thin_tail
 from jregen.checks._status import Status
 from jregen.drivers._draws import checked, read_path, split_names
-from jregen.drivers._estimate import default_method, estimate_path
+from jregen.drivers._estimate import estimate_path
+from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
-from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._axes import indexed
 from jregen.results._estimate import Estimate, pool
 from jregen.results._intervals import critical_value

@@ -27,10 +27,12 @@ from jregen.checks._derived import short_blocks, short_chains
 from jregen.checks._precedence import flag, flags_of, gravest, status_of
 from jregen.checks._status import Status
 from jregen.drivers._draws import read_path, split_names
-from jregen.drivers._estimate import coin_seeds, default_method, estimate_path
+from jregen.drivers._estimate import coin_seeds, estimate_path
 from jregen.drivers._sample import Path
+from jregen.methods._batch_means import BatchMeans
+from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
-from jregen.methods._regenerative import DEFAULT_METHOD, AbstractSingleAtom, BatchMeans
+from jregen.methods._regenerative import AbstractSingleAtom
 from jregen.random._words import word
 from jregen.results._estimate import Estimate, stack
 from jregen.results._function_estimate import FunctionEstimate

@@ -12,13 +12,13 @@ from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
 from jregen.drivers._draws import check_inputs, find_fault, read_path, split_names
 from jregen.drivers._estimate import Progress, add_paths, coin_seeds
-from jregen.drivers._running import judge
+from jregen.drivers._running import results_of
+from jregen.methods._defaults import DEFAULT_METHOD
 from jregen.methods._method import Methods, atom_limit, flatten_methods
-from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._spectral import Auto
 from jregen.results._estimate import on_device
 from jregen.results._result import report
 from jregen.sums._draws import Draws
+from jregen.sums._pooling import RunFacts
 
 
 class Accumulator(eqx.Module):
@@ -78,9 +78,8 @@ class Accumulator(eqx.Module):
         if self._progress is None:
             raise ValueError("No draws yet. Keep what update returns: sums = sums.update(...).")
         shape, variables, _ = self._layout
-        results = [
-            on_device(x, variables) for x in judge(self._methods, self._progress.running, shape, ())
-        ]
+        results = results_of(self._methods, self._progress.running, shape, (), RunFacts())
+        results = tuple(on_device(result, variables) for result in results)
         for result in results:
             report(result)
         return jax.tree.unflatten(self._structure, results)
@@ -97,11 +96,11 @@ class Accumulator(eqx.Module):
             None in (variables, earlier) or variables == earlier,
             f"Earlier draws had the variables {earlier}, but these have {variables}.",
         )
-        require(
-            weighted == (path.weights is not None)
-            or not any(isinstance(x, Auto) for x in self._methods),
-            "Auto needs weights with every chunk, or with none.",
-        )
+        for method in self._methods:
+            require(
+                weighted == (path.weights is not None) or not method.needs().optional_weights,
+                f"{type(method).__name__} needs weights with every chunk, or with none.",
+            )
         if path.values.dtype.itemsize > dtype.itemsize:
             raise ValueError(
                 f"This chunk is float64, but the sums are {dtype}, like the first one."

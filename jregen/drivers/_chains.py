@@ -16,12 +16,13 @@ from jregen.drivers._draws import check_path, find_fault, is_on_host
 from jregen.drivers._estimate import CHUNK, add_paths, coin_seeds
 from jregen.drivers._running import RunningStatistics, finished
 from jregen.methods._method import Methods, atom_limit
-from jregen.methods._statistics import SufficientStatistics
-from jregen.results._estimate import Estimate, on_device
+from jregen.results._estimate import Estimate, estimate_of, on_device, pooled_estimate
 from jregen.results._result import raise_faults
+from jregen.results._statistics import SufficientStatistics
 from jregen.results._table import Variables
 from jregen.sums._blocks import BLOCKS
 from jregen.sums._draws import Draws
+from jregen.sums._pooling import RunFacts
 from jregen.sums._signals import SamplerSums
 
 _SUMS_PER_COLUMN = 4 * BLOCKS  # what a chain keeps, however short it is
@@ -50,8 +51,8 @@ def pool_chains(
         seeds = coin_seeds(key, indices)
         running = add_paths(methods, None, paths, seeds, len(indices)).running
         heavy = heavy_by_draws(paths.values, running.tail_evidence())
-        facts = {"heavy_tail": heavy, "sampler": sampler, "burn_in": warm_up}
-        groups.append(_by_chain(methods, running, paths.values.shape[1:], **facts))
+        facts = RunFacts(burn_in=warm_up, heavy_tail=heavy, sampler=sampler)
+        groups.append(_by_chain(methods, running, paths.values.shape[1:], facts))
         for own in (own for own in groups[-1] if not is_traced(own.flags)):
             # A bad value voids its column alone, and any other fault all of them.
             faults = np.asarray(flags_fault(own.flags))[..., 0]
@@ -59,14 +60,14 @@ def pool_chains(
                 place = int(faults.sum(1).argmax())
                 path, limit = chains[indices[place]].path, atom_limit(methods)
                 fault = find_fault(path, limit, word="draw", first=first_draw)
-                result = on_device(_estimate_of(own, place), variables)
+                result = on_device(_estimate_of_chain(own, place), variables)
                 raise_faults(result, f"It is in chain {indices[place]}. {fault}")
     require(
         len({jax.tree.structure(group) for group in groups}) == 1,
         "These chains cannot be pooled: either all of them need weights, or none.",
     )
     every = groups[0] if len(groups) == 1 else jax.tree.map(_concatenated, *groups)
-    return [own.pooled() for own in every]
+    return [pooled_estimate(own) for own in every]
 
 
 def _in_groups(chains: list[StoredChain]) -> Iterator[np.ndarray]:
@@ -97,16 +98,16 @@ def _concatenated(*arrays: Any, axis: int = 0) -> Any:
 
 @numpy_unless_traced
 def _by_chain(
-    methods: Methods, running: RunningStatistics, shape: tuple, **facts: Any
+    methods: Methods, running: RunningStatistics, shape: tuple, facts: RunFacts
 ) -> tuple[SufficientStatistics, ...]:
-    found = finished(methods, running, shape, **facts)
-    for own in found:
-        require(
-            isinstance(own, SufficientStatistics), "summary needs methods that give an Estimate."
-        )
+    found: Any = finished(methods, running, shape, facts)
+    require(
+        all(isinstance(own, SufficientStatistics) for own in found),
+        "summary needs methods that give an Estimate.",
+    )
     return tuple(own.on_axes(running.flags.shape[-1:]) for own in found)
 
 
 @numpy_unless_traced
-def _estimate_of(chains: SufficientStatistics, place: int) -> Estimate:
-    return jax.tree.map(lambda x: x[place], chains).estimates(())
+def _estimate_of_chain(chains: SufficientStatistics, place: int) -> Estimate:
+    return estimate_of(jax.tree.map(lambda x: x[place], chains), ())

@@ -29,9 +29,8 @@ from jregen.checks._tails import heavy_by_draws
 from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path, split_names
 from jregen.drivers._running import CHANGES_SEEN, RunningStatistics, RunningTotals
+from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import Methods, atom_limit, flatten_methods
-from jregen.methods._regenerative import DEFAULT_METHOD
-from jregen.methods._spectral import Spectral
 from jregen.methods._stored import LANES, PIECE, StoredPaths
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
@@ -41,6 +40,8 @@ from jregen.sums._blocks import provisional_blocks, with_means
 from jregen.sums._centring import Centring
 from jregen.sums._draws import Draws, Seeds
 from jregen.sums._forms import Form, Sum
+from jregen.sums._pooling import RunFacts
+from jregen.sums._signals import SamplerSums
 
 CHUNK = 8 * round_lanes(LANES) * PIECE
 """The numbers that NumPy takes at once, which bounds its temporary arrays."""
@@ -103,7 +104,7 @@ def estimate_path(
     chain: int,
     variables: Any = None,
     batch: tuple[int, ...] = (),
-    **facts: Any,
+    sampler: SamplerSums | None = None,
 ) -> Any:
     """`estimate` on a path that has been read, or on a `batch` of them that lie end to end."""
     methods, structure = flatten_methods(default_method(method, path.weights))
@@ -111,20 +112,16 @@ def estimate_path(
     chains = math.prod(batch)
     seeds = coin_seeds(key, index_array("chain", chain) + np.arange(chains, dtype=np.uint32))
     running = add_paths(methods, None, path, seeds, chains).running
-    heavy = heavy_by_draws(path.values, running.tail_evidence())
-    shape = path.values.shape[1:]
-    results = _running.judge(methods, running, shape, batch, heavy_tail=heavy, **facts)
+    facts = RunFacts(
+        heavy_tail=heavy_by_draws(path.values, running.tail_evidence()), sampler=sampler
+    )
+    results = _running.results_of(methods, running, path.values.shape[1:], batch, facts)
     results = tuple(on_device(result, variables) for result in results)
     for result in results:
         if has_faults(result) and not batch:
             raise_faults(result, find_fault(path, atom_limit(methods)))
         report(result)
     return jax.tree.unflatten(structure, results)
-
-
-def default_method(method: PyTree, weights: Any) -> PyTree:
-    """`Spectral` if there are no weights and the caller named no method."""
-    return Spectral() if weights is None and method is DEFAULT_METHOD else method
 
 
 def coin_seeds(key: PRNGKeyArray | None, chains: Int[ArrayLike, "*lane"]) -> Seeds | None:

@@ -24,6 +24,7 @@ from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._result import AbstractResult
 from jregen.sums._draws import Seeds, Segment
+from jregen.sums._pooling import RunFacts
 from jregen.sums._signals import RunningSignals
 
 
@@ -144,13 +145,10 @@ def results(job: Job, chains: RunState, batch: tuple[int, ...]) -> tuple[Abstrac
             blocks=running.blocks._replace(times=running.blocks.times[..., :1])
         )
     unbiased = job.rule is not None or job.stepper.chain.traits().stationary
-    return _running.judge(
-        job.methods,
-        running,
-        job.stepper.shape,
-        batch,
+    facts = RunFacts(
         burn_in=float("inf") if unbiased else burn_in,
         whole_cycles=job.rule is not None,
-        sampler=chains.signals and chains.signals.sums,
+        sampler=None if chains.signals is None else chains.signals.sums,
         seeds=chains.seeds,
     )
+    return _running.results_of(job.methods, running, job.stepper.shape, batch, facts)

@@ -13,13 +13,15 @@ from jregen.checks._input import Limit, limits, with_bad_sums
 from jregen.checks._precedence import Flags, flag, gravest
 from jregen.checks._tails import TailEvidence, heavy_by_blocks
 from jregen.methods._method import Methods, atom_limit
-from jregen.methods._statistics import SufficientStatistics, describe_chains
 from jregen.random._words import Word
+from jregen.results._estimate import estimate_of
 from jregen.results._result import AbstractResult
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._blocks import BLOCKS, Blocks, record_rows
 from jregen.sums._centring import Centring, recentre
 from jregen.sums._draws import Draws, Segment
 from jregen.sums._forms import Columns, Form, PerLane, Sum, add_compensated
+from jregen.sums._pooling import RunFacts, RunSums
 
 CHANGES_SEEN = 0.25
 """The share of a chain's moves that is searched for changes. It tells one that hardly moves."""
@@ -181,34 +183,39 @@ def _added_up(
 
 
 def finished(
-    methods: Methods, running: RunningStatistics, shape: tuple, heavy_tail: Any = None, **facts: Any
-) -> tuple:
+    methods: Methods, running: RunningStatistics, shape: tuple[int, ...], facts: RunFacts
+) -> tuple[SufficientStatistics | AbstractResult, ...]:
     """What each method makes of the lanes: their statistics, or a result of its own kind."""
-    moments, draws, changes, own = running.totals
-    path = describe_chains(
-        running.centring,
-        moments,
-        (running.wrapped_draws, draws),
-        changes,
-        running.blocks.sums(running.half_first, running.centring, constant(draws)),
-        with_bad_sums(running.flags, moments, draws),
-        shape,
-        half_first=running.half_first,
-        heavy_tail=heavy_by_blocks(running.tail_evidence()) if heavy_tail is None else heavy_tail,
-        **facts,
+    centring, totals = running.centring, running.totals
+    if facts.heavy_tail is None:
+        facts = facts._replace(heavy_tail=heavy_by_blocks(running.tail_evidence()))
+    sums = RunSums.of_chains(
+        moments=totals.moments,
+        first=(running.half_first - centring.half_shift) / centring.unit,
+        blocks=running.blocks.sums(running.half_first, centring, constant(totals.draws)),
+        wrapped_draws=running.wrapped_draws,
+        draws=totals.draws,
+        changes=totals.changes,
+        facts=facts,
     )
-    states = zip(methods, running.memories, own, strict=True)
-    return tuple(method.finish(memory, totals, path) for method, memory, totals in states)
+    flags = with_bad_sums(running.flags, totals.moments, totals.draws)
+    path = SufficientStatistics.of_chains(centring, sums, flags, shape, facts)
+    states = zip(methods, running.memories, totals.methods, strict=True)
+    return tuple(method.finish(memory, own, path) for method, memory, own in states)
 
 
 @numpy_unless_traced
-def judge(
-    methods: Methods, running: RunningStatistics, shape: tuple, batch: tuple, **facts: Any
+def results_of(
+    methods: Methods,
+    running: RunningStatistics,
+    shape: tuple[int, ...],
+    batch: tuple[int, ...],
+    facts: RunFacts,
 ) -> tuple[AbstractResult, ...]:
     """Each method's result for draws of this shape, with the lanes as the leading axes `batch`."""
     return tuple(
-        own.estimates(batch)
+        estimate_of(own, batch)
         if isinstance(own, SufficientStatistics)
         else jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), own)
-        for own in finished(methods, running, shape, **facts)
+        for own in finished(methods, running, shape, facts)
     )

@@ -18,11 +18,11 @@ from jregen._validation import index_array, is_traced, whole_number
 from jregen._xla import jit_optimised, jit_unoptimised, under_transformation
 from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
-from jregen.drivers._estimate import default_method, estimate_path
+from jregen.drivers._estimate import estimate_path
 from jregen.drivers._memory import Demand, lanes_that_fit, size_of
 from jregen.drivers._stepping import SEGMENT, Stepper, suited
+from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import flatten_methods
-from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._axes import indexed

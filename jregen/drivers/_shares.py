@@ -11,13 +11,14 @@ from jregen._validation import whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_states, with_ranks
-from jregen.methods._multi_atom import AtomTransitions, MultiAtom
-from jregen.methods._statistics import CycleSums, describe_chains
-from jregen.results._estimate import Estimate, on_device
+from jregen.methods._multi_atom import AtomSums, MultiAtom
+from jregen.results._estimate import Estimate, on_device, pooled_estimate
 from jregen.results._result import report
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._blocks import BLOCKS, block_length
-from jregen.sums._centring import Centring
+from jregen.sums._centring import Centring, mean_offset
 from jregen.sums._forms import Form, Sum
+from jregen.sums._pooling import RunFacts, RunSums
 
 
 def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> Estimate:
@@ -44,7 +45,8 @@ def summarize_shares(
 
 
 def _pooled_shares(sequences: Sequence[Any], states: int, warm_up: float) -> Estimate:
-    states = MultiAtom(whole_number("states", states, least=1)).atoms
+    states = whole_number("states", states, least=1)
+    method = MultiAtom(states)
     if under_transformation(sequences):
         raise ValueError("estimate_shares cannot run under jit or vmap; use MultiAtom there.")
     if len(sequences) == 0 or np.ndim(sequences[0]) != 1:
@@ -53,21 +55,20 @@ def _pooled_shares(sequences: Sequence[Any], states: int, warm_up: float) -> Est
     counts, blocks = (np.stack(part, -1, dtype=np.float64) for part in zip(*each, strict=True))
     visits = counts.sum(1)
     draws, zero = visits.sum(0, keepdims=True), 0 * visits
-    path = describe_chains(
-        Centring(zero, zero + 0.5, zero[:1] + 1),  # in which x is the indicator itself
-        Form(visits, visits, draws, power=1),
-        ((draws % 2**32).astype(np.uint32), draws),
-        2 * (visits - counts.diagonal().T),
-        Sum(blocks, blocks.sum(1, keepdims=True)),
-        zero.astype(np.int32),
-        (states,),
-        burn_in=warm_up,
+    centring = Centring(zero, zero + 0.5, zero[:1] + 1)  # in which x is the indicator itself
+    moments, facts = Form(visits, visits, draws, power=1), RunFacts(warm_up, heavy_tail=False)
+    sums = RunSums.of_chains(
+        moments=moments,
+        first=mean_offset(moments),  # so that it is never taken for a wild start
+        blocks=Sum(blocks, blocks.sum(1, keepdims=True)),
+        wrapped_draws=(draws % 2**32).astype(np.uint32),
+        draws=draws,
+        changes=2 * (visits - counts.diagonal().T),
+        facts=facts,
     )
-    opened = Sum(np.eye(states)[..., None] * visits, visits[:, None])
-    transitions: Any = counts[:, :, None]
-    links = AtomTransitions(transitions, opened, Sum(counts.swapaxes(0, 1), visits[:, None]))
-    sums = CycleSums(Form(visits, visits, draws), Form(None, None, draws), draws - 1, links)
-    pooled = path.with_cycles("MultiAtom", sums).on_axes((len(each),)).pooled()
+    paths = SufficientStatistics.of_chains(centring, sums, zero.astype(np.int32), (states,), facts)
+    paths = paths.estimated_by(method, AtomSums.of_counts(counts))
+    pooled = pooled_estimate(paths.on_axes((len(each),)))
     return dataclasses.replace(pooled, _are_shares=True)
 
 

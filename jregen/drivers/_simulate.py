@@ -14,8 +14,8 @@ from jregen.checks._status import Status
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import check_model
 from jregen.drivers._whole_cycles import WholeCycleRule
+from jregen.methods._defaults import DEFAULT_METHOD
 from jregen.methods._method import Methods, flatten_methods
-from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.results._estimate import on_device
 from jregen.results._result import AbstractResult, report
 

@@ -19,8 +19,8 @@ from jregen.drivers import _kernel as kernel
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import SEGMENT
+from jregen.methods._defaults import DEFAULT_METHOD
 from jregen.methods._method import flatten_methods
-from jregen.methods._regenerative import DEFAULT_METHOD
 from jregen.random._words import Word, word
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._intervals import check_level
@@ -142,7 +142,7 @@ def _judge(results: tuple[Any, ...], target: _Target, is_last: Any) -> tuple[Any
         low, high = one.interval(target.level)
         with np.errstate(all="ignore"):
             fraction = (2 * wanted / (high - low)) ** 2
-        cycles = xp.where(one._is_spectral, one.dof, xp.minimum(one.dof, one.regenerations))
+        cycles = xp.where(one._uses_cycles, xp.minimum(one.dof, one.regenerations), one.dof)
         final = one.reliable | xp.isin(one.status, np.array(_INCURABLE))
         met.append(xp.all(final & (cycles >= target.min_dof) & (fraction >= 1)))
         faulty.append(xp.any(is_fault(one.status)))

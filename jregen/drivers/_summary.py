@@ -26,21 +26,19 @@ from jregen.io._chains import unpadded
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
 from jregen.io._source import WarningNote
+from jregen.methods._defaults import SUMMARY_METHOD
 from jregen.methods._method import flatten_methods
-from jregen.methods._spectral import Auto
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._result import warn_if_unreliable
 from jregen.results._table import column_names
 from jregen.sums._signals import SamplerSums, sum_signals
-
-_AUTO = Auto()
 
 
 @in_callers_mesh
 def summary(
     draws: Any,
     weights: Any = None,
-    method: PyTree = _AUTO,
+    method: PyTree = SUMMARY_METHOD,
     *,
     burn_in: int = 0,
     key: PRNGKeyArray | None = None,

@@ -24,8 +24,8 @@ from jregen.methods._passages import (
     PerLane,
     only,
 )
-from jregen.methods._statistics import SufficientStatistics
 from jregen.results._per_cycle import CycleMean, Hitting, cycle_mean, hitting
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 
 Rows = Float[Array, "*time row lane"]

@@ -1,14 +1,16 @@
 """What a method is."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from jregen._chain import Traits
-from jregen.methods._statistics import SufficientStatistics
+from jregen._method_names import method_name
+from jregen.checks._variance import RunEvidence, TotalVariance
+from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
 
 if TYPE_CHECKING:
@@ -23,10 +25,11 @@ class Needs(NamedTuple):
     atoms: int | None = None  # if set, every atom on the path must be below this
     lag: int = 1
     coins: bool = False
+    optional_weights: bool = False  # it uses them if the first draws have them
 
 
 class AbstractMethod(eqx.Module):
-    """An estimator. It sees segments of draws and does not know where they came from.
+    """A method sees segments of draws, and does not know where they came from.
 
     Its state has two parts, each with lanes on the last axis. `update` replaces the *memory* and
     adds to the *totals*, which are floats and are summed with compensation in float32. Any `Sum`
@@ -63,6 +66,35 @@ class AbstractMethod(eqx.Module):
     def _suited_to(self, traits: Traits) -> Self:
         """The method to run on a model with these traits, if it adapts to them."""
         return self
+
+
+class AbstractEstimator(AbstractMethod):
+    """A method that estimates σ², and so gives an `Estimate`.
+
+    Its finished sums must add when chains are pooled, and their last two axes are (column, lane).
+    """
+
+    _uses_cycles: ClassVar[bool] = False  # whether those sums are `CycleSums`
+
+    def finish(self, memory: Any, totals: Any, path: SufficientStatistics) -> SufficientStatistics:
+        """`path` with the sums that `variance` reads. By default those are the totals."""
+        return path.estimated_by(self, totals)
+
+    @abc.abstractmethod
+    def variance(self, sums: Any, run: RunEvidence) -> TotalVariance:
+        """time × σ², its degrees of freedom and the method's own flags.
+
+        The sums are those of a chain or a pool, centred at its mean. They are NumPy's unless they
+        are traced. Only the method's static fields are kept for it.
+        """
+
+    @property
+    def _name(self) -> str:
+        return method_name(type(self))
+
+    def _candidates(self, sums: Any) -> tuple[Candidate, ...]:
+        """The estimators that `variance` chooses among, from the one that it prefers."""
+        return (Candidate(self, sums, "it was asked for"),)
 
 
 Methods = tuple[AbstractMethod, ...]

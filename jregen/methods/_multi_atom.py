@@ -1,7 +1,15 @@
-"""The derandomized estimator over many regeneration sequences at once."""
+"""The derandomized estimator over many regeneration sequences at once.
 
+The cycles of several atoms form a Markov renewal process. For each atom let Y be the centred total
+of the cycles that it opened, and U that of the cycles that it closed, and let N count the cycles
+from each atom to each other. With Q the form of `Derandomized` for all the weights together,
+
+    n V = Q + 2 U·c        where (diag(N 1) − N) c = Y
+"""
+
+import dataclasses
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +20,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jregen._loops import loops
 from jregen._validation import require, whole_number
 from jregen._xla import jit_unoptimised, keeping_precision, namespace
-from jregen.methods._method import AbstractMethod, Needs
-from jregen.methods._regenerative import Quadratic
-from jregen.methods._statistics import SufficientStatistics
+from jregen.checks._status import Status
+from jregen.checks._variance import RunEvidence, TotalVariance, blocks_vary_more
+from jregen.methods._method import AbstractEstimator, Needs
+from jregen.methods._regenerative import Quadratic, cycle_variance
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
-from jregen.sums._forms import Sum
+from jregen.sums._forms import Form, Sum
+from jregen.sums._quadratic import CycleSums
 
 MOST_ATOMS = 2048
 
@@ -36,13 +47,33 @@ class AtomTransitions(NamedTuple):
         return found if namespace(self) is jnp else jax.device_get(found)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AtomSums(CycleSums):
+    """What `MultiAtom` leaves behind."""
+
+    links: AtomTransitions
+
+    @staticmethod
+    def of_counts(counts: Float[Any, "from to lane"]) -> "AtomSums":
+        """From the transitions of a ring of states, with atom = state and weight 1.
+
+        The columns are the indicators of the states, and each draw is a cycle.
+        """
+        visits = counts.sum(1)
+        draws, by_atom = visits.sum(0, keepdims=True), visits[:, None]
+        opened = Sum(np.eye(len(counts))[..., None] * visits, by_atom)
+        links = AtomTransitions(counts[:, :, None], opened, Sum(counts.swapaxes(0, 1), by_atom))
+        return AtomSums(Form(visits, visits, draws), Form(None, None, draws), draws - 1, links)
+
+
 class AtomTotals(NamedTuple):
     quadratic: Quadratic
     opener: Float[Array, "atom lane"]  # the chance that each atom opened the running cycle
     links: AtomTransitions
 
 
-class MultiAtom(AbstractMethod):
+class MultiAtom(AbstractEstimator):
     """Derandomize the cycles of all atoms together; the most accurate method where it applies.
 
     The chain must satisfy P(x, ·) ≥ Σ λ_i(x) φ_i(·), with the φ_i on disjoint cells, and each move
@@ -60,6 +91,7 @@ class MultiAtom(AbstractMethod):
     atoms: int = eqx.field(static=True, converter=lambda k: whole_number("atoms", k, least=1))
     _: KW_ONLY
     covariance: bool = eqx.field(default=False, static=True)
+    _uses_cycles: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require(self.atoms <= MOST_ATOMS, f"atoms must be at most {MOST_ATOMS}, not {self.atoms}.")
@@ -97,15 +129,34 @@ class MultiAtom(AbstractMethod):
         added = AtomTotals(totals.quadratic.added_by(segment, weights), change[: self.atoms], links)
         return memory + jnp.where(segment.first, atoms, 0).sum(0, dtype=jnp.int32), added
 
-    def finish(self, memory: FirstAtom, totals: AtomTotals, path: SufficientStatistics) -> Any:
-        quadratic, opener, links = totals
+    def finish(
+        self, memory: FirstAtom, totals: AtomTotals, path: SufficientStatistics
+    ) -> SufficientStatistics:
+        """Close the path into a ring: the atom of its first draw ends its last cycle."""
+        quadratic, opener, links = totals.quadratic, totals.opener, totals.links
         first = (np.arange(self.atoms)[:, None] == memory).astype(opener.dtype)
         ring = AtomTransitions(
             (links.transitions + opener[:, None] * first)[:, :, None],
             links.opened,
             links.closed + quadratic.draws.tail * first[:, None],
         )
-        return path.with_cycles("MultiAtom", quadratic.sums(ring))
+        own = quadratic.sums()
+        return path.estimated_by(self, AtomSums(own.form, own.squares, own.regenerations, ring))
+
+    def variance(self, sums: AtomSums, run: RunEvidence) -> TotalVariance:
+        xp, Q = namespace(sums), sums.form
+        cross_terms, never_meet = sums.links.cross_terms(Q.full)
+        dependence = xp.einsum("iil->il", cross_terms) if Q.full else cross_terms
+        # Dependence across atoms adds as much bias and noise as longer cycles would.
+        longer = xp.where(run.variance > 0, xp.maximum(dependence, 0) / run.variance, 0)
+        linked = CycleSums(
+            form=Form(Q.xx + cross_terms, Q.xd, Q.dd + longer),
+            squares=Form(None, None, sums.squares.dd + 2 * longer),
+            regenerations=sums.regenerations,
+        )
+        V = cycle_variance(linked, run)
+        V = V.flagged(Status.CHAINS_DISAGREE, never_meet & (run.chains > 1))
+        return V.flagged(Status.WRONG_WEIGHTS, blocks_vary_more(run, V, self.atoms))
 
 
 def _discount(

@@ -23,7 +23,7 @@ from jregen._xla import choose, namespace
 from jregen.checks._precedence import Flags, flag, gravest
 from jregen.checks._status import Status
 from jregen.methods._method import AbstractMethod, Needs
-from jregen.methods._statistics import SufficientStatistics
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Marks, Segment, row_numbers
 
 PerLane = Float[Array, "*time 1 lane"]

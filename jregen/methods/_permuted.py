@@ -1,7 +1,15 @@
-"""The squared cycle sums, averaged over all permutations of the w-cycles."""
+"""The squared cycle sums, averaged over all permutations of the w-cycles.
+
+Let h cycles reach w, and let E, L and R be the totals of the exits, loops and returns that
+`_passages.py` defines. By Theorem 2 of Calvin and Nakayama (1998), the average of Σ Y² is
+
+    Σ passage² + 2 (E R − B) / (h − 1) + 2 (E + R) L / h + 2 (L² − Σ loop²) / (h + 1)
+
+where B sums each exit times the return before it. If h is 1, the second term is 2 E R.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +17,18 @@ from jaxtyping import ArrayLike, Int
 
 from jregen._validation import require
 from jregen._xla import namespace
+from jregen.checks._status import Status
+from jregen.checks._variance import RunEvidence, TotalVariance, blocks_vary_more
+from jregen.methods._method import AbstractEstimator
 from jregen.methods._passages import AbstractTwoAtoms, CycleMemory, CycleTotals, EndedPassages, only
-from jregen.methods._statistics import CycleSums, SufficientStatistics, describe_chains
+from jregen.methods._regenerative import cycle_variance
 from jregen.results._per_cycle import CycleMean, cycle_mean
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._centring import mean_offset, transform
 from jregen.sums._draws import Segment
 from jregen.sums._forms import Form, PerLane, Sum, fraction_of, pair
+from jregen.sums._pooling import square_of_first
+from jregen.sums._quadratic import CycleSums
 
 
 class Squares(NamedTuple):
@@ -72,7 +86,7 @@ class AbstractSquares(AbstractTwoAtoms):
         return summary + draw
 
 
-class Permuted(AbstractSquares):
+class Permuted(AbstractSquares, AbstractEstimator):
     """The standard estimator on v-cycles, averaged over all permutations of the w-cycles.
 
     The standard estimate of σ² is Σ Y² / Σ τ, over cycles with centred sums Y and lengths τ. Over
@@ -91,6 +105,7 @@ class Permuted(AbstractSquares):
     """
 
     covariance: bool = eqx.field(static=True)
+    _uses_cycles: ClassVar[bool] = True
 
     def __init__(
         self, v: int = 0, w: Int[ArrayLike, ""] | None = None, *, covariance: bool = False
@@ -105,21 +120,31 @@ class Permuted(AbstractSquares):
         x, d = segment.z.x, segment.z.d
         return Form(x * fraction_of(x, d), x, d, power=1)
 
-    def finish(self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics) -> Any:
+    def finish(
+        self, memory: CycleMemory, totals: CycleTotals, path: SufficientStatistics
+    ) -> SufficientStatistics:
+        """Only complete cycles count, so their draws take the place of the path's."""
         xp, form = namespace(totals), permuted_squares(memory, totals)
-        (draws, moments), flags = totals.draws, self._flags(memory, totals, path)
-        changes = path.minima.change_rate * draws
-        counts, blocks = (memory.draws, draws), path.sums.blocks
-        complete = describe_chains(
-            path.centring, moments, counts, changes, blocks, flags, path.shape
+        draws, moments = totals.draws.number, totals.draws.own
+        is_cut_short = memory.pending.draws.number > 0
+        complete = path.with_sums(
+            moments=moments,
+            first_draws=square_of_first(mean_offset(moments)),  # The start is left out.
+            wrapped_draws=memory.draws,
+            draws=draws,
+            changes=path.sums.changes / path.sums.draws * draws,
+            cold_chains=xp.where(is_cut_short, _truncation_bias(form, moments), 0),
         )
         # No burn-in shortens the unfinished cycle.
-        cold = xp.where(memory.pending.draws.number > 0, _truncation_bias(form, moments), 0)
-        kept = {x: getattr(path.sums, x) for x in ("whole_chains", "heavy_chains", "sampler")}
-        complete = complete.with_sums(cold_chains=cold, **kept)
-        complete = dataclasses.replace(complete, likeness=path.likeness)
-        cycles = CycleSums(form, Form(None, None, form.dd), totals.passages.cycles)
-        return complete.with_cycles("Permuted", cycles)
+        no_burn_in, flags = xp.zeros_like(path.burn_in), self._flags(memory, totals, path)
+        complete = dataclasses.replace(complete, burn_in=no_burn_in, flags=flags)
+        # Each K is 0 or 1 in any one permutation, so the averages of K² and of K are the same.
+        squares = Form(None, None, form.dd)
+        return complete.estimated_by(self, CycleSums(form, squares, totals.passages.cycles))
+
+    def variance(self, sums: CycleSums, run: RunEvidence) -> TotalVariance:
+        V = cycle_variance(sums, run)
+        return V.flagged(Status.WRONG_WEIGHTS, blocks_vary_more(run, V))
 
 
 def _truncation_bias(cross: Form, moments: Form) -> PerLane:
@@ -175,8 +200,9 @@ class SecondMoment(AbstractSquares):
         form = permuted_squares(memory, totals)
         if self.conversion:
             form += totals.draws.own
+        centring = path.centring
         # A reward is 2 tick (unit x + half_shift d).
-        half_shift, unit = (2 * path.centring.tick * part for part in path.centring[:2])
+        half_shift, unit = (2 * centring.tick * x for x in (centring.half_shift, centring.unit))
         total = unit * (unit * form.xx + 2 * half_shift * form.xd) + half_shift**2 * form.dd
         total, flags = (
             x.T.reshape(-1, *path.shape) for x in (total, self._flags(memory, totals, path))

@@ -2,7 +2,13 @@
 
     Q = Σ_j Σ_k g_j g_k K_jk        K_jk = Π_{j < i ≤ k} (1 − w_i)
 
-for the centred draws g, and they differ only in the weights w. `_scans` computes Q.
+for the centred draws g, and they differ only in the weights w. Two sums of the same kind, over the
+durations d, say how good V is:
+
+    κ = Σ_j Σ_k d_j d_k K_jk / n²        the fraction of V that centring at the sample mean removes
+    ν = n² / Σ_j Σ_k d_j d_k K_jk²       the effective number of cycles
+
+In continuous time n is the sum of the durations.
 """
 
 import abc
@@ -13,18 +19,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jregen._loops import loops
 from jregen._validation import parameter, require, whole_number
 from jregen._xla import namespace
+from jregen.checks._precedence import flag
 from jregen.checks._status import Status
-from jregen.methods._method import AbstractMethod, Needs
-from jregen.methods._statistics import CycleSums, SufficientStatistics
+from jregen.checks._variance import (
+    RunEvidence,
+    TotalVariance,
+    blocks_vary_more,
+    few_regenerations,
+    zero_variance,
+)
+from jregen.methods._method import AbstractEstimator, Needs
 from jregen.methods._stored import StoredPaths
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._forms import PerLane, Sum
 from jregen.sums._quadratic import (
+    CycleSums,
     Piece,
     Prefix,
     Stretch,
@@ -40,8 +55,8 @@ from jregen.sums._quadratic import (
 class Quadratic(NamedTuple):
     """The running totals of a regenerative estimator."""
 
-    draws: Stretch  # for V, and for the share κ of it that centring removes
-    squared: Stretch  # the durations alone under K², for the degrees of freedom ν
+    draws: Stretch  # for V and κ
+    squared: Stretch  # the durations alone under K², for ν
     regenerations: PerLane
 
     @staticmethod
@@ -65,8 +80,8 @@ class Quadratic(NamedTuple):
         draws, squared, regenerations = loops().scan_rows(step, start, *rows)
         return Quadratic(draws.added_to(self.draws), squared.added_to(self.squared), regenerations)
 
-    def sums(self, links: Any = None, signed: bool = False) -> CycleSums:
-        return CycleSums(self.draws.form, self.squared.form, self.regenerations, links, signed)
+    def sums(self, signed: bool = False) -> CycleSums:
+        return CycleSums(self.draws.form, self.squared.form, self.regenerations, signed=signed)
 
 
 def _time(z: Sum) -> Sum:
@@ -103,13 +118,31 @@ class LagWindow(NamedTuple):
         ), kept
 
 
-class AbstractSingleAtom(AbstractMethod):
+def cycle_variance(sums: CycleSums, run: RunEvidence) -> TotalVariance:
+    """Q, κ and ν from centred sums."""
+    xp, Q, n = namespace(sums), sums.form.diagonal, run.time
+    no_regeneration = sums.regenerations == 0
+    is_one_cycle = no_regeneration & (run.chains == 1)  # whose centred sum is 0
+    vanishes = is_one_cycle | zero_variance(Q, run)
+    dof = xp.maximum(1 / (sums.squares.dd / (n * n)), 1)
+    return TotalVariance(
+        total=xp.where(vanishes, 0, Q if sums.signed else xp.maximum(Q, 0)),
+        shrinkage=sums.form.dd / (n * n),
+        dof=dof,
+        flags=flag(Status.FEW_REGENERATIONS, few_regenerations(dof, sums.regenerations)),
+        matrix=sums.form.xx if sums.form.full else None,
+        uninformed=no_regeneration,
+    )
+
+
+class AbstractSingleAtom(AbstractEstimator):
     """An estimator on the cycles of one atom, under a minorization over `lag` steps."""
 
     atom: eqx.AbstractVar[int]
     lag: eqx.AbstractVar[int]
     covariance: eqx.AbstractVar[bool]
     _flips_coins: ClassVar[bool] = True
+    _uses_cycles: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         whole_number("atom", self.atom)
@@ -165,11 +198,17 @@ class AbstractSingleAtom(AbstractMethod):
         draws, squared, regenerations = loops().scan_rows(step, start, *rows, reverse=True)
         return draws.piece(), squared.piece(), regenerations
 
-    def finish(self, memory: Any, totals: Quadratic, path: SufficientStatistics) -> Any:
+    def finish(
+        self, memory: Any, totals: Quadratic, path: SufficientStatistics
+    ) -> SufficientStatistics:
         path = path.flagged(Status.BAD_PARAMETERS, namespace(self).logical_not(self._valid()))
         if memory is not None:
             path = path.flagged(Status.CLOSE_WEIGHTS, memory.crowded)
-        return path.with_cycles(type(self).__name__, totals.sums(signed=self.lag > 1))
+        return path.estimated_by(self, totals.sums(signed=self.lag > 1))
+
+    def variance(self, sums: CycleSums, run: RunEvidence) -> TotalVariance:
+        V = cycle_variance(sums, run)
+        return V.flagged(Status.WRONG_WEIGHTS, blocks_vary_more(run, V))
 
 
 class Derandomized(AbstractSingleAtom):
@@ -243,45 +282,3 @@ class Rerandomized(AbstractSingleAtom):
         p = self.p.astype(w.dtype)
         cut = segment.flips(p * w)
         return jnp.where(cut, 1, (1 - p) * w / jnp.where(cut, 1, 1 - p * w))
-
-
-Phase = Int[Array, "1 lane"]
-
-
-class BatchMeans(AbstractMethod):
-    """Treat every `size` draws as a cycle, whatever the weights. It is here for comparison.
-
-    A shorter last batch counts too. The estimate is too low by about half the autocorrelation time
-    over `size`; where that shows, the status is `LONG_MEMORY`. `regenerations` counts the batch
-    boundaries.
-
-    Args:
-        size: The number of draws in a batch; the square root of the length is a common choice.
-        covariance: Whether to estimate the whole matrix for vector values.
-    """
-
-    size: int = eqx.field(static=True, converter=lambda size: whole_number("size", size, least=1))
-    _: KW_ONLY
-    covariance: bool = eqx.field(default=False, static=True)
-
-    def __check_init__(self) -> None:
-        require(self.size <= 2**30, f"size must be at most 2^30, but is {self.size}.")
-
-    def needs(self) -> Needs:
-        return Needs(atom=None)
-
-    def start(self, segment: Segment) -> tuple[Phase, Quadratic]:
-        return segment.zeros().astype(jnp.int32), Quadratic.empty(segment, self.covariance)
-
-    def update(self, memory: Phase, totals: Quadratic, segment: Segment) -> tuple[Phase, Quadratic]:
-        # Live rows are consecutive, so a row's place follows from the first of them.
-        place = memory + segment.rows() - jnp.argmax(segment.live, axis=0).astype(jnp.int32)
-        opens = (segment.live & (place % self.size == 0)).astype(segment.values.dtype)
-        phase = (memory + segment.live.sum(0, dtype=jnp.int32)) % self.size
-        return phase, totals.added_by(segment, opens)
-
-    def finish(self, memory: Phase, totals: Quadratic, path: SufficientStatistics) -> Any:
-        return path.with_cycles("BatchMeans", totals.sums())
-
-
-DEFAULT_METHOD = Derandomized()

@@ -1,57 +1,32 @@
 """The result of estimating a mean and its time-average variance constant."""
 
 import dataclasses
-import enum
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jregen._meshes import in_callers_mesh
+from jregen._method_names import METHODS
 from jregen._validation import is_traced, require
-from jregen._xla import namespace, would_narrow
+from jregen._xla import namespace, numpy_unless_traced, would_narrow
 from jregen.checks._precedence import Flags, flags_of, gravest, status_of
 from jregen.results._axes import chains_first
 from jregen.results._intervals import skewed_reach
+from jregen.results._judge import judge
+from jregen.results._pooling import as_pools, pool_statistics
 from jregen.results._result import AbstractResult, raise_faults, report
+from jregen.results._statistics import Estimator, SufficientStatistics, lanes_first
 from jregen.results._table import AbstractTable, Variables
 
 Numbers = Float[Array, "*chain_and_column"]
 
-METHODS = {
-    "Derandomized": "derandomized",
-    "Standard": "standard",
-    "Rerandomized": "rerandomized",
-    "MultiAtom": "multi-atom",
-    "Permuted": "permuted",
-    "BatchMeans": "batch-means",
-    "Spectral": "spectral",
-}
-METHOD_CODES = {name: np.int32(code) for code, name in enumerate(METHODS)}
 
-
-class Reason(enum.IntEnum):
-    """Why a column has its method. From `NO_WEIGHTS` on, that is `Spectral`."""
-
-    ASKED = 0
-    ENOUGH = 1
-    NO_WEIGHTS = 2
-    TOO_FEW = 3
-    WRONG_WEIGHTS = 4
-
-
-_REASONS = (
-    "it was asked for",
-    "there are enough regenerations, and the weights pass their check",
-    "no weights were used",
-    "there are too few regenerations",
-    "the weights fail their check",
-)
 _PUBLIC_COLUMNS = ("mean", "tavc", "mcse", "ess", "dof", "variance", "status", "rhat", "split_rhat")
-_PER_COLUMN = (*_PUBLIC_COLUMNS, "_q5", "_q95", "_skew", "_excess", "_reason")
+_PER_COLUMN = (*_PUBLIC_COLUMNS, "_q5", "_q95", "_skew", "_excess", "_candidate")
 
 
 class Estimate(AbstractTable):
@@ -93,8 +68,8 @@ class Estimate(AbstractTable):
     _q95: Numbers
     _skew: Numbers
     _excess: Numbers
-    _reason: Int[Array, "*chain_and_column"]
-    _statistics: Any  # the `SufficientStatistics` of jregen.methods, which do all the arithmetic
+    _candidate: Int[Array, "*chain_and_column"]  # which of the method's candidates was used
+    _statistics: SufficientStatistics
     _variables: Variables | None = eqx.field(static=True, default=None, kw_only=True)
     _are_shares: bool = eqx.field(static=True, default=False)
     notes: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
@@ -120,8 +95,8 @@ class Estimate(AbstractTable):
     @property
     def regenerations(self) -> Float[Array, "*chain"]:
         """The sum of the weights that the method used, after any coins, without that of draw 0."""
-        sums = self._statistics.sums
-        return (0 * sums.draws if sums.cycles is None else sums.cycles.regenerations)[..., 0, 0]
+        draws, cycles = self._statistics.sums.draws, self._statistics.cycles
+        return (0 * draws if cycles is None else cycles.regenerations)[..., 0, 0]
 
     @property
     def rate(self) -> Float[Array, "*chain"]:
@@ -136,13 +111,14 @@ class Estimate(AbstractTable):
     @property
     def method(self) -> Any:
         """The estimator behind each column, such as "derandomized" or "spectral"."""
-        own = np.asarray(self._statistics.minima.method).reshape(self._each_column())
-        return np.array([*METHODS.values()])[np.where(self._is_spectral, -1, own)]
+        names = [candidate.method._name for candidate in self._statistics.candidates]
+        return np.array(names)[np.asarray(self._candidate)]
 
     @property
     def reason(self) -> Any:
         """Why each column has that estimator, in words."""
-        return np.array(_REASONS)[np.asarray(self._reason)]
+        reasons = [candidate.reason for candidate in self._statistics.candidates]
+        return np.array(reasons)[np.asarray(self._candidate)]
 
     @in_callers_mesh
     def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
@@ -169,12 +145,12 @@ class Estimate(AbstractTable):
     @in_callers_mesh
     def tavc_at(self, mean: Float[ArrayLike, "..."]) -> Numbers:
         """V with the values centred at a known mean instead of their own. `Spectral` ignores it."""
-        if self._statistics.sums.cycles is None:
+        if self._statistics.cycles is None:
             return self.tavc
         xp, shape = namespace(self.tavc, mean), self.mean.shape
         centre = xp.broadcast_to(xp.asarray(mean, self.mean.dtype), shape)
         change = self._statistics.tavc_change(centre.reshape(*self._chain_shape(), -1, 1))
-        return xp.asarray(self.tavc) + xp.where(self._is_spectral, 0, change.reshape(shape))
+        return xp.asarray(self.tavc) + xp.where(self._uses_cycles, change.reshape(shape), 0)
 
     @in_callers_mesh
     def pool(self, axis: int = 0) -> "Estimate":
@@ -198,18 +174,19 @@ class Estimate(AbstractTable):
     def _pooled(self) -> "Estimate":
         """`pool` without its errors and warnings."""
         kept = {name: getattr(self, name) for name in ("_variables", "_are_shares", "notes")}
-        return dataclasses.replace(self._statistics.pooled(), **kept)
+        return dataclasses.replace(pooled_estimate(self._statistics), **kept)
 
     @property
     def _batch_rank(self) -> int:
         return len(self._statistics.batch)
 
     @property
-    def _is_spectral(self) -> Any:
-        return self._reason >= int(Reason.NO_WEIGHTS)
-
-    def _each_column(self) -> tuple[int, ...]:
-        return self._statistics.batch + (1,) * len(self._statistics.shape)
+    def _uses_cycles(self) -> Bool[Array, "*chain_and_column"]:
+        """Where σ² comes from cycles."""
+        each = [candidate.method._uses_cycles for candidate in self._statistics.candidates]
+        return namespace(self._candidate).isin(
+            self._candidate, np.flatnonzero(each).astype(np.int32)
+        )
 
     def _axes(self) -> list[str]:
         return ["chain"] * self._batch_rank + ["column"] * 2
@@ -226,10 +203,9 @@ class Estimate(AbstractTable):
         low, high = self.interval()
         numbers = {"mean": self.mean, "low": low, "high": high}
         numbers |= {x: getattr(self, x) for x in ("tavc", "mcse", "ess", "dof", "variance")}
-        sums = self._statistics.sums
-        if np.any(sums.chains > 1):
+        if np.any(self._statistics.sums.chains > 1):
             numbers["rhat"] = self.rhat
-        if sums.cycles is not None and sums.spectral is not None:
+        if len(self._statistics.candidates) > 1:
             numbers["method"] = self.method
         return numbers
 
@@ -242,17 +218,43 @@ class Estimate(AbstractTable):
         return numbers
 
     def _title(self) -> str:
-        sums, title = self._statistics.sums, f"Estimate from {np.sum(self.draws):,} draws"
-        if sums.cycles is not None:
+        title, cycles = f"Estimate from {np.sum(self.draws):,} draws", self._statistics.cycles
+        if cycles is not None:
             title += f" and {np.asarray(self.regenerations).sum():,.1f} regenerations"
         if divergences := np.asarray(self.divergences).sum():
             title += f", with {divergences:,} divergences"
-        if sums.cycles is None:
-            return f"{title}, by the spectral method"
-        reasons = np.unique(np.asarray(self._reason)).tolist()
-        return title + "".join(
-            f". Spectral where {_REASONS[reason]}" for reason in reasons if reason > Reason.ENOUGH
-        )
+        preferred, *others = self._statistics.candidates
+        if cycles is None:
+            title += f", by the {preferred.method._name} method"
+        for index, other in enumerate(others, start=1):
+            if np.any(np.asarray(self._candidate) == index):
+                title += f". {other.method._name.capitalize()} where {other.reason}"
+        return title
+
+
+def estimate_of(lanes: SufficientStatistics, batch: tuple[int, ...]) -> Estimate:
+    """Judge the chain or pool in each lane, and put the results on these leading axes."""
+    judgement = judge(lanes)
+    matrix = judgement.covariance
+    numbers = judgement._replace(covariance=None)
+    numbers = jax.tree.map(lambda x: x.T.reshape(batch + lanes.shape), numbers)
+    unknown = namespace(numbers).full_like(numbers.mean, np.nan)
+    return Estimate(
+        **{name: getattr(numbers, name) for name in _PUBLIC_COLUMNS},
+        covariance=None if matrix is None else lanes_first(matrix, batch)[..., 0],
+        _q5=unknown,
+        _q95=unknown,
+        _skew=numbers.skew,
+        _excess=numbers.excess,
+        _candidate=numbers.candidate,
+        _statistics=lanes.on_axes(batch),
+    )
+
+
+@numpy_unless_traced
+def pooled_estimate(members: SufficientStatistics) -> Estimate:
+    """The estimate of the independent chains on the first leading axis."""
+    return estimate_of(pool_statistics(members), members.batch[1:])
 
 
 def on_device(result: AbstractResult, variables: Variables | None = None) -> Any:
@@ -293,9 +295,16 @@ def stack(parts: list[Estimate]) -> Estimate:
         "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     }
 
+    method = _common_method([part._statistics.method for part in parts])
+    has_pools = any(part._statistics.pool is not None for part in parts)
+
     def flatten(part: Estimate) -> Estimate:
-        rank, part = part._batch_rank, dataclasses.replace(part, **shared)  # type: ignore[arg-type]
-        return jax.tree.map(lambda leaf: xp.asarray(leaf).reshape(-1, *leaf.shape[rank:]), part)
+        rank = part._batch_rank
+        part = jax.tree.map(lambda leaf: xp.asarray(leaf).reshape(-1, *leaf.shape[rank:]), part)
+        own = part._statistics
+        own = as_pools(own) if has_pools and own.pool is None else own
+        own = dataclasses.replace(own, method=method or own.method)
+        return dataclasses.replace(part, **shared, _statistics=own)  # type: ignore[arg-type]
 
     def layout(part: Estimate) -> Any:
         return jax.tree.structure(part), [leaf.shape[1:] for leaf in jax.tree.leaves(part)]
@@ -308,3 +317,13 @@ def stack(parts: list[Estimate]) -> Estimate:
             "of the same kind, with the same atoms, lag and covariance setting.",
         )
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
+
+
+def _common_method(methods: list[Estimator]) -> Estimator | None:
+    """The method that judges a pool of estimates by these, if their sums are of one kind.
+
+    The package's own estimators can read one another's sums, so the first in its table serves.
+    """
+    if all(method._name in METHODS for method in methods):
+        return min(methods, key=lambda method: METHODS.index(method._name))
+    return None

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jregen._method_names import METHODS
 from jregen._validation import require
-from jregen.methods._method import AbstractMethod
-from jregen.results._estimate import METHODS, Estimate
+from jregen.methods._method import AbstractEstimator, AbstractMethod
+from jregen.results._estimate import Estimate
 
 Entrants = Mapping[str, AbstractMethod | Callable[..., Any]]
 
@@ -30,8 +31,8 @@ def sorted_out(methods: Entrants) -> tuple[dict[str, AbstractMethod], dict[str, 
 
 def estimators(methods: Entrants) -> dict[str, str]:
     """What each label stands for, so that a method looks the same in every figure."""
-    known = METHODS | {"Auto": "auto"}
-    return {label: known.get(type(x).__name__, "other") for label, x in methods.items()}
+    names = {label: isinstance(x, AbstractEstimator) and x._name for label, x in methods.items()}
+    return {label: str(name) if name in METHODS else "other" for label, name in names.items()}
 
 
 def require_tavc(result: Any) -> None:

@@ -5,20 +5,11 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jregen._method_names import METHODS
 from jregen._validation import require
 
 Look = dict[str, Any]
 
-METHODS = (
-    "derandomized",
-    "rerandomized",
-    "standard",
-    "permuted",
-    "multi-atom",
-    "spectral",
-    "auto",
-    "batch-means",
-)
 # Okabe and Ito's colours, ordered so that neighbours also differ in lightness.
 COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00", "#777777")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")

@@ -16,8 +16,8 @@ from jregen._validation import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._stepping import suited
-from jregen.methods import Auto, Derandomized, Rerandomized, Spectral, Standard
-from jregen.methods._method import AbstractMethod
+from jregen.methods import Derandomized, Rerandomized, Standard
+from jregen.methods._method import AbstractEstimator, AbstractMethod
 from jregen.models import Thinned
 from jregen.results._estimate import Estimate
 from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
@@ -176,8 +176,8 @@ class _Runs:
     @property
     def centring(self) -> Centring:
         """The true mean only if every entrant can be told it."""
-        centres_itself = any(isinstance(x, Spectral | Auto) for x in self.ours.values())
-        return "estimated" if self.plain or centres_itself else "true"
+        told = (isinstance(x, AbstractEstimator) and x._uses_cycles for x in self.ours.values())
+        return "true" if all(told) and not self.plain else "estimated"
 
     def rate(self, methods: list[Any]) -> float:
         """That of the first method's regenerations, with no thinning."""

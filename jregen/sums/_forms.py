@@ -133,3 +133,11 @@ def padded(array: Any, multiple: int, axis: int = -1) -> Any:
 def grouped(lanes: Any, size: int) -> Any:
     """An array whose lanes are split into runs of `size`, on a new last axis."""
     return lanes.reshape(*lanes.shape[:-1], lanes.shape[-1] // size, size)
+
+
+def with_diagonal(matrix: Float[Array, "column column lane"], wanted: Columns) -> Array:
+    """The matrix with the same correlations and this diagonal."""
+    xp = namespace(matrix, wanted)
+    diagonal = xp.einsum("iil->il", matrix)
+    scale = xp.where(diagonal > 0, xp.sqrt(wanted / diagonal), 0)
+    return matrix * scale * scale[:, None]

@@ -1,15 +1,80 @@
-"""Comparing the chains of a pool by their block sums: their parts, and their random numbers."""
+"""The sums of finished chains, which add when chains are pooled, and those that only a pool has."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, UInt32
 
 from jregen._validation import is_traced
 from jregen._xla import namespace
-from jregen.sums._forms import Form, PerLane, Sum, fraction_of, pair
+from jregen.sums._centring import Centring, mean_offset
+from jregen.sums._draws import Seeds
+from jregen.sums._forms import Columns, Form, PerLane, Sum, fraction_of, pair
+from jregen.sums._signals import SamplerSums
+
+
+class RunFacts(NamedTuple):
+    """What a driver knows of its chains beside their draws."""
+
+    burn_in: Any = 0.0  # infinite for chains with no start-up bias
+    whole_cycles: bool = False
+    heavy_tail: Any = None  # by column and lane; None until it has been sought
+    sampler: SamplerSums | None = None
+    seeds: Seeds | None = None  # of live chains
+
+
+class RunSums(NamedTuple):
+    """The sums of the chain, or the pool, in each lane."""
+
+    moments: Form  # Σ z z / d: the mean and the variance of one draw
+    first_draws: Form  # over chains, the square of each one's first draw
+    blocks: Sum  # by their place in the chain
+    wrapped_draws: UInt32[Array, "1 lane"]  # exact, but modulo 2^32
+    draws: PerLane
+    changes: Columns  # of the value, among the moves that were searched for them
+    chains: PerLane
+    cold_chains: PerLane  # those that may carry a start-up bias
+    whole_chains: PerLane  # those that ran whole cycles
+    heavy_chains: Columns  # those with a heavy tail
+    sampler: SamplerSums
+    own: PyTree = None  # the method's
+
+    @staticmethod
+    def of_chains(
+        *,
+        moments: Form,
+        first: Columns,
+        blocks: Sum,
+        wrapped_draws: UInt32[Array, "1 lane"],
+        draws: PerLane,
+        changes: Columns,
+        facts: RunFacts,
+    ) -> "RunSums":
+        """Those of one chain in each lane. `first` is the deviation of its first draw."""
+        xp = namespace(moments, facts)
+        # What is the same in every lane is kept once.
+        zero = xp.zeros_like(moments.dd[..., :1])
+        one = zero + 1
+        return RunSums(
+            moments=moments,
+            first_draws=square_of_first(first),
+            blocks=blocks,
+            wrapped_draws=wrapped_draws,
+            draws=draws,
+            changes=changes,
+            chains=one,
+            cold_chains=one * xp.isfinite(facts.burn_in),
+            whole_chains=one * facts.whole_cycles,
+            heavy_chains=(xp.zeros_like(first[..., :1]) + facts.heavy_tail).astype(one.dtype),
+            sampler=SamplerSums.empty(zero) if facts.sampler is None else facts.sampler,
+        )
+
+
+def square_of_first(first: Columns) -> Form:
+    """The square of one draw, whatever its duration."""
+    return Form(first * first, first, namespace(first).ones_like(first[:1, :1]), power=0)
 
 
 class PartSums(NamedTuple):
@@ -22,12 +87,6 @@ class PartSums(NamedTuple):
     drift: Sum  # each chain's second half less its first
     drift_squares: Form
     halved_chains: PerLane
-
-    @staticmethod
-    def empty(zero: Sum) -> "PartSums":
-        x, d = zero.x, zero.d
-        over_time = Form(x, x, d, power=1)
-        return PartSums(over_time, over_time, d, d, zero, Form(x, x, d), d)
 
     @staticmethod
     def of(blocks: Sum) -> "PartSums":
@@ -60,3 +119,48 @@ class PartSums(NamedTuple):
 def _squares_over_time(parts: Sum) -> Form:
     squares = parts.x * fraction_of(parts.x, parts.d)
     return Form(squares.sum(0), parts.x.sum(0), parts.d.sum(0), power=1)
+
+
+class BetweenChains(NamedTuple):
+    """Sums over the chains of a pool."""
+
+    totals: Form  # the square of each one's total
+    means: Form  # the same over its time
+    parts: PartSums
+
+    @staticmethod
+    def of(sums: RunSums) -> "BetweenChains":
+        """The terms of the chain in each lane."""
+        moments = sums.moments
+        total = Sum(moments.xd, moments.dd)
+        means = Form(mean_offset(moments) * moments.xd, moments.xd, moments.dd, power=1)
+        return BetweenChains(pair(total, total, False), means, PartSums.of(sums.blocks))
+
+
+class ChainExtremes(NamedTuple):
+    """Extremes over the chains of a pool."""
+
+    least_change_rate: Columns  # of a chain that moves
+    most_frozen_draws: Columns  # of a chain that does not
+    least_half_mean: Columns
+    most_half_mean: Columns
+
+    @staticmethod
+    def of(sums: RunSums, centring: Centring) -> "ChainExtremes":
+        """Those of the chain in each lane."""
+        xp, frozen = namespace(sums), sums.moments.xx == 0
+        half_mean = centring.half_mean(sums.moments)
+        return ChainExtremes(
+            least_change_rate=xp.where(frozen, 1, sums.changes / sums.draws),
+            most_frozen_draws=xp.where(frozen, sums.draws, 0),
+            least_half_mean=half_mean,
+            most_half_mean=half_mean,
+        )
+
+    def over_last_axis(self) -> "ChainExtremes":
+        return ChainExtremes(
+            least_change_rate=self.least_change_rate.min(-1),
+            most_frozen_draws=self.most_frozen_draws.max(-1),
+            least_half_mean=self.least_half_mean.min(-1),
+            most_half_mean=self.most_half_mean.max(-1),
+        )

@@ -7,6 +7,7 @@ and then merge. So that Q can be centred afterwards, g is the vector z of `_form
 its product. No step divides, so none can underflow into a division by zero.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jregen._xla import namespace, repeat
-from jregen.sums._forms import Form, Sum, pair
+from jregen.sums._forms import Form, PerLane, Sum, pair
 
 Weight = Float[Array, "*discount 1 lane"]
 Weights = Float[Array, "time *discount 1 lane"]
@@ -139,3 +140,15 @@ def delayed(pieces: Array, gap: Any) -> Array:
     earlier: Any = np.empty_like(pieces)
     earlier[:gap], earlier[gap:] = 0, pieces[:-gap]
     return earlier
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CycleSums:
+    """The quadratic forms of a finished path, and the sum of the weights in them."""
+
+    form: Form  # Σ K z z
+    squares: Form  # Σ K² d d
+    regenerations: PerLane
+    # Whether K may be such that the form is negative.
+    signed: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jregen.methods._method import AbstractMethod, Needs
-from jregen.methods._statistics import SufficientStatistics
 from jregen.results._result import AbstractResult
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 
 

@@ -121,7 +121,7 @@ def test_a_samplers_signals_agree():
         result = jregen.simulate(sampler, steps=300, **ONE_DEVICE)
         if is_exact:
             return result
-        return eqx.tree_at(lambda own: own._statistics.minima.change_rate, result, 0.0)
+        return eqx.tree_at(lambda own: own._statistics.sums.changes, result, 0.0)
 
     assert (on_both(run)._statistics.sums.sampler.drift != 0).all()
 

@@ -12,8 +12,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 
+from jregen._method_names import METHODS
 from jregen.studies import Study, series, style
-from jregen.studies._series import METHODS
 from jregen.studies._splitting_figures import LEVELS
 
 DRAWINGS = {

@@ -14,7 +14,8 @@ from types import ModuleType
 import jregen
 from jregen.cli._parser import make_parser
 
-DRIVERS_ONLY = {"needs", "start", "update", "finish"}  # of a method; the reference omits them
+# Of a method; the reference omits them.
+DRIVERS_ONLY = {"needs", "start", "update", "finish", "variance"}
 
 
 def parameters(function):

@@ -1,0 +1,161 @@
+"""Choosing between regeneration and `Spectral`, column by column."""
+
+import dataclasses
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+
+from jregen._chain import Traits
+from jregen._xla import choose, namespace
+from jregen.checks._precedence import Alarm, flag
+from jregen.checks._scores import f_score
+from jregen.checks._status import Status
+from jregen.checks._variance import RunEvidence, TotalVariance
+from jregen.methods._method import AbstractEstimator, Needs
+from jregen.methods._multi_atom import MOST_ATOMS, MultiAtom
+from jregen.methods._regenerative import Derandomized
+from jregen.methods._spectral import Spectral
+from jregen.methods._stored import StoredPaths
+from jregen.results._statistics import Candidate, SufficientStatistics
+from jregen.sums._draws import Segment
+from jregen.sums._forms import with_diagonal
+
+_ENOUGH, _TOO_FEW, _WRONG_WEIGHTS = range(3)  # the places of the candidates
+
+
+class Both(NamedTuple):
+    """A memory, totals or sums for each of the two methods."""
+
+    regenerative: Any  # None: the draws have no weights
+    spectral: Any
+
+
+class Auto(AbstractEstimator):
+    """Use regeneration where there is enough of it, and otherwise `Spectral`.
+
+    Each column of each result, or of each pool, makes its own choice, which `Estimate.method` and
+    `Estimate.reason` give. There is enough regeneration from 2,000 effective cycles on, and from
+    100 if they are at least twice the degrees of freedom of `Spectral`. The weights must also
+    pass their check: neither segment sums nor `Spectral` may find σ² to be clearly larger.
+
+    The regenerative method is `Derandomized`, with the lag of the model; for a model or a `Path`
+    with several atoms it is `MultiAtom`. A bare array of weights is taken to have lag 1.
+
+    Args:
+        covariance: Whether to estimate the whole matrix for vector values.
+    """
+
+    _: KW_ONLY
+    covariance: bool = eqx.field(default=False, static=True)
+    _traits: Traits = eqx.field(default=Traits(), static=True, repr=False)
+    _regenerative: Derandomized | MultiAtom = eqx.field(init=False, static=True, repr=False)
+    _spectral: Spectral = eqx.field(init=False, static=True, repr=False)
+
+    def __post_init__(self) -> None:
+        atoms, lag = self._traits.atoms or 1, self._traits.lag
+        if lag == 1 and 1 < atoms <= MOST_ATOMS:
+            self._regenerative = MultiAtom(atoms, covariance=self.covariance)
+        else:
+            self._regenerative = Derandomized(lag=lag, covariance=self.covariance)
+        self._spectral = Spectral(covariance=self.covariance)
+
+    def _suited_to(self, traits: Traits) -> Self:
+        return dataclasses.replace(self, _traits=Traits(traits.atoms or 1, traits.lag))
+
+    def needs(self) -> Needs:
+        return Needs(atom=None, optional_weights=True)
+
+    def start(self, segment: Segment) -> tuple[Both, Both]:
+        regenerative = _UNUSED if segment.weights is None else self._regenerative.start(segment)
+        return _side_by_side(regenerative, self._spectral.start(segment))
+
+    def update(self, memory: Both, totals: Both, segment: Segment) -> tuple[Both, Both]:
+        regenerative = _UNUSED
+        if totals.regenerative is not None:
+            regenerative = self._regenerative.update(
+                memory.regenerative, totals.regenerative, segment
+            )
+        spectral = self._spectral.update(memory.spectral, totals.spectral, segment)
+        return _side_by_side(regenerative, spectral)
+
+    def _scan(self, paths: StoredPaths) -> Any:
+        return Both(
+            None if paths.draws.weights is None else self._regenerative._scan(paths),
+            self._spectral._scan(paths),
+        )
+
+    def _merge(self, memory: Both, totals: Both, paths: StoredPaths, scanned: Any) -> tuple:
+        regenerative = _UNUSED
+        if totals.regenerative is not None:
+            regenerative = self._regenerative._merge(
+                memory.regenerative, totals.regenerative, paths, scanned.regenerative
+            )
+        spectral = self._spectral._merge(memory.spectral, totals.spectral, paths, scanned.spectral)
+        return _side_by_side(regenerative, spectral)
+
+    def finish(
+        self, memory: Both, totals: Both, path: SufficientStatistics
+    ) -> SufficientStatistics:
+        spectral = self._spectral.finish(memory.spectral, totals.spectral, path)
+        if totals.regenerative is None:
+            return spectral
+        path = self._regenerative.finish(memory.regenerative, totals.regenerative, path)
+        return path.estimated_by(self, Both(path.sums.own, spectral.sums.own))
+
+    def _candidates(self, sums: Both) -> tuple[Candidate, ...]:
+        enough = "there are enough regenerations, and the weights pass their check"
+        return (
+            Candidate(self._regenerative, sums.regenerative, enough),
+            Candidate(self._spectral, sums.spectral, "there are too few regenerations"),
+            Candidate(self._spectral, sums.spectral, "the weights fail their check"),
+        )
+
+    def variance(self, sums: Both, run: RunEvidence) -> TotalVariance:
+        xp = namespace(sums)
+        cycles = self._regenerative.variance(sums.regenerative, run)
+        spectral = self._spectral.variance(sums.spectral, run)
+
+        wrong = (cycles.flags == flag(Status.WRONG_WEIGHTS, True)) | _spectral_is_larger(
+            cycles, spectral
+        )
+        candidate = xp.where(wrong, _WRONG_WEIGHTS, _ENOUGH)
+        candidate = xp.where(_enough_regenerations(cycles, spectral), candidate, _TOO_FEW)
+        regenerates = candidate == _ENOUGH
+        chosen = choose(regenerates, cycles._replace(matrix=None), spectral._replace(matrix=None))
+
+        matrix = None
+        if self.covariance:  # Correlations come from one estimator, so that they are consistent.
+            matrix = xp.where(regenerates.all(0), cycles.matrix, spectral.matrix)
+            matrix = with_diagonal(matrix, chosen.total)
+        return chosen._replace(matrix=matrix, candidate=candidate)
+
+
+ENOUGH_CYCLES = (100, 2000)  # at least, and in any case
+
+
+def _enough_regenerations(cycles: TotalVariance, spectral: TotalVariance) -> Alarm:
+    """A rule: V has about the relative variance of the spectral estimate, and 2 / ν more."""
+    wanted = namespace(spectral).clip(2 * spectral.dof, *ENOUGH_CYCLES)
+    return (cycles.dof >= wanted) & (cycles.total > 0)
+
+
+SPECTRAL_SCORE = 3
+SPECTRAL_RATIO = 1.5
+CYCLES_PER_DOF = 4  # since cycles differ in size
+
+
+def _spectral_is_larger(cycles: TotalVariance, spectral: TotalVariance) -> Alarm:
+    """An F test at 1e-3."""
+    ratio = spectral.total / cycles.unbiased
+    score = f_score(ratio, spectral.dof, cycles.dof / CYCLES_PER_DOF)
+    return (ratio > SPECTRAL_RATIO) & (score > SPECTRAL_SCORE)
+
+
+_UNUSED: tuple[Any, Any] = None, None  # the memory and totals of a method with no weights to use
+
+
+def _side_by_side(regenerative: tuple[Any, Any], spectral: tuple[Any, Any]) -> tuple[Both, Both]:
+    """Each method's memory and totals, as the memory of both and the totals of both."""
+    memory, totals = map(Both, regenerative, spectral)
+    return memory, totals

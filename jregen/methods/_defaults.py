@@ -1,0 +1,17 @@
+"""The methods that the drivers use when the caller names none."""
+
+from typing import Any
+
+from jaxtyping import PyTree
+
+from jregen.methods._auto import Auto
+from jregen.methods._regenerative import Derandomized
+from jregen.methods._spectral import Spectral
+
+DEFAULT_METHOD = Derandomized()
+SUMMARY_METHOD = Auto()
+
+
+def default_method(method: PyTree, weights: Any) -> PyTree:
+    """`Spectral` if there are no weights and the caller named no method."""
+    return Spectral() if weights is None and method is DEFAULT_METHOD else method
