@@ -45,6 +45,7 @@ from jregen.results._estimate import Estimate, estimate_of
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
 from jregen.results._table import variables_of
+from jregen.sums._quadratic import cut_off
 
 # The pilot is the first eighth of the run, or so many steps.
 _PILOT_PARTS, _SHORTEST_PILOT = 8, 4096
@@ -300,7 +301,7 @@ class _Scored(AbstractWrapper):
 
         w = jnp.where(move.atom == 0, jnp.asarray(move.weight, theta.dtype), 0)
         # A weight out of range is for the drivers to name, and must not spoil the values first.
-        e = state.e - jnp.nan_to_num(w).clip(0, 1) * (state.e - state.recent.sum(0)) + s
+        e = state.e - cut_off(state.e, jnp.nan_to_num(w).clip(0, 1), state.recent.sum(0)) + s
         recent = jnp.concatenate([s[None], state.recent])[:-1]
 
         duration = jnp.asarray(1 if move.duration is None else move.duration, theta.dtype)

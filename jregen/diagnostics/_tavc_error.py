@@ -5,7 +5,7 @@ to time × V. The spread of Y gives the standard error, and its skew the shape o
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -31,14 +31,14 @@ from jregen.drivers._estimate import coin_seeds, estimate_path
 from jregen.drivers._sample import Path
 from jregen.methods._batch_means import BatchMeans
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import AbstractMethod
+from jregen.methods._method import AbstractMethod, defined_in
 from jregen.methods._regenerative import AbstractSingleAtom
 from jregen.random._words import word
 from jregen.results._estimate import Estimate, stack
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import raise_faults, report
 from jregen.sums._draws import Draws, Seeds, Segment
-from jregen.sums._quadratic import delayed
+from jregen.sums._quadratic import cut_off, delayed
 
 _BLOCKS = 32
 
@@ -120,8 +120,14 @@ def _of_chains(chains: Estimate) -> tuple[Estimate, _BlockTerms]:
     return whole, _jackknife(whole.tavc, groups[others]._pooled().tavc, groups.time)
 
 
+def _is_a_scan(method: AbstractMethod) -> TypeGuard[AbstractSingleAtom | BatchMeans]:
+    """Whether V is the quadratic form of the method's weights. A subclass may have changed that."""
+    owners = {defined_in(type(method), name) for name in ("update", "finish", "variance")}
+    return owners <= {AbstractSingleAtom, BatchMeans}
+
+
 def _of_path(whole: Estimate, path: Draws, method: AbstractMethod, key: Any) -> _BlockTerms:
-    if isinstance(method, AbstractSingleAtom | BatchMeans):
+    if _is_a_scan(method):
         given = method, path, coin_seeds(key, np.uint32(0)), whole.mean, whole.tavc
         return keeping_precision(path, lambda: _scanned(*given))
     n, xp = len(path.values), jnp if under_transformation((path, key)) else np
@@ -168,7 +174,7 @@ def _scanned(
 
         def step(a: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             z, w, kept = row
-            a = a - w * (a - kept)
+            a = a - cut_off(a, w, kept)
             return a + z, a
 
         kept = sum((delayed(z, gap) for gap in range(1, lag)), jnp.zeros_like(z))
@@ -185,10 +191,10 @@ def _weights_of(
 ) -> Float[Array, " n"]:
     """Those that go into K, after any coins."""
     n = len(path.values)
-    if isinstance(method, BatchMeans):
-        return (jnp.arange(n) % method.size == 0).astype(path.values.dtype)
     in_a_lane = jax.tree.map(lambda x: x.reshape(n, -1, 1), path)
     segment = Segment.of(in_a_lane, seeds, word(0), jnp.int32(n))
+    if isinstance(method, BatchMeans):
+        return method._weights(0, segment).ravel()
     return method._weights(segment.weights_of(method.atom), segment).ravel()
 
 

@@ -1,4 +1,4 @@
-"""Estimating from a stored path: check, centre, scan the pieces in reverse, merge, and judge.
+"""Estimating from a stored path: check, centre, add up, update the methods, and judge.
 
 The same lines run in NumPy on arrays on the host, where only the scan is compiled, and whole in
 JAX under a transformation or on an accelerator.
@@ -31,7 +31,6 @@ from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path,
 from jregen.drivers._running import CHANGES_SEEN, RunningStatistics, RunningTotals
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import Methods, atom_limit, flatten_methods
-from jregen.methods._stored import LANES, PIECE, StoredPaths
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._estimate import on_device
@@ -42,6 +41,7 @@ from jregen.sums._draws import Draws, Seeds
 from jregen.sums._forms import Form, Sum
 from jregen.sums._pooling import RunFacts
 from jregen.sums._signals import SamplerSums
+from jregen.sums._stored import LANES, PIECE, StoredPaths
 
 CHUNK = 8 * round_lanes(LANES) * PIECE
 """The numbers that NumPy takes at once, which bounds its temporary arrays."""
@@ -175,19 +175,17 @@ def _add(methods: Methods, before: Progress | None, draws: Draws, seeds: Seeds |
     else:
         running = running.recentred(coming, longest)
 
-    # Scan the pieces in reverse, and add up the draws while the device does that.
-    paths = StoredPaths(draws, running.centring, seeds, earlier)
-    scans = [method._scan(paths) for method in methods]
+    # Add up the draws.
     z, totals = _added_up(draws, running.centring)
     blocks = with_means(blocks, constant(z), running.centring, origin, since)
     if before is not None:
         blocks = running.blocks.lengthened(since, until).joined(blocks)
 
-    # Merge the pieces in log space.
-    paths = paths._replace(z=z)
-    states = zip(methods, running.memories, running.totals.methods, scans, strict=True)
-    merged = (method._merge(memory, sums, paths, scan) for method, memory, sums, scan in states)
-    memories, added = zip(*merged, strict=True)
+    # Update the methods.
+    paths = StoredPaths(draws, running.centring, seeds, earlier, z)
+    states = zip(methods, running.memories, running.totals.methods, strict=True)
+    updates = (method._update_stored(memory, sums, paths) for method, memory, sums in states)
+    memories, added = zip(*updates, strict=True)
     running = running.plus(memories, totals._replace(methods=added), word(n).low, flags)
     return Progress(running._replace(blocks=blocks), count)
 

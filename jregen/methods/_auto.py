@@ -1,6 +1,7 @@
 """Choosing between regeneration and `Spectral`, column by column."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +17,10 @@ from jregen.methods._method import AbstractEstimator, Needs
 from jregen.methods._multi_atom import MOST_ATOMS, MultiAtom
 from jregen.methods._regenerative import Derandomized
 from jregen.methods._spectral import Spectral
-from jregen.methods._stored import StoredPaths
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._forms import with_diagonal
+from jregen.sums._stored import StoredPaths
 
 _ENOUGH, _TOO_FEW, _WRONG_WEIGHTS = range(3)  # the places of the candidates
 
@@ -71,28 +72,18 @@ class Auto(AbstractEstimator):
         return _side_by_side(regenerative, self._spectral.start(segment))
 
     def update(self, memory: Both, totals: Both, segment: Segment) -> tuple[Both, Both]:
-        regenerative = _UNUSED
-        if totals.regenerative is not None:
-            regenerative = self._regenerative.update(
-                memory.regenerative, totals.regenerative, segment
-            )
-        spectral = self._spectral.update(memory.spectral, totals.spectral, segment)
-        return _side_by_side(regenerative, spectral)
+        return self._each(lambda method, *state: method.update(*state, segment), memory, totals)
 
-    def _scan(self, paths: StoredPaths) -> Any:
-        return Both(
-            None if paths.draws.weights is None else self._regenerative._scan(paths),
-            self._spectral._scan(paths),
+    def _update_stored(self, memory: Both, totals: Both, paths: StoredPaths) -> tuple[Both, Both]:
+        return self._each(
+            lambda method, *state: method._update_stored(*state, paths), memory, totals
         )
 
-    def _merge(self, memory: Both, totals: Both, paths: StoredPaths, scanned: Any) -> tuple:
+    def _each(self, update: Callable[..., tuple], memory: Both, totals: Both) -> tuple[Both, Both]:
         regenerative = _UNUSED
         if totals.regenerative is not None:
-            regenerative = self._regenerative._merge(
-                memory.regenerative, totals.regenerative, paths, scanned.regenerative
-            )
-        spectral = self._spectral._merge(memory.spectral, totals.spectral, paths, scanned.spectral)
-        return _side_by_side(regenerative, spectral)
+            regenerative = update(self._regenerative, memory.regenerative, totals.regenerative)
+        return _side_by_side(regenerative, update(self._spectral, memory.spectral, totals.spectral))
 
     def finish(
         self, memory: Both, totals: Both, path: SufficientStatistics

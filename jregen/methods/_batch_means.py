@@ -17,9 +17,10 @@ from jregen.methods._method import AbstractEstimator, Needs
 from jregen.methods._regenerative import Quadratic, cycle_variance
 from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
-from jregen.sums._quadratic import CycleSums
+from jregen.sums._quadratic import CycleSums, Weights
 
 Phase = Int[Array, "1 lane"]
+"""How many draws the running batch has."""
 
 
 class BatchMeans(AbstractEstimator):
@@ -49,11 +50,13 @@ class BatchMeans(AbstractEstimator):
         return segment.zeros().astype(jnp.int32), Quadratic.empty(segment, self.covariance)
 
     def update(self, memory: Phase, totals: Quadratic, segment: Segment) -> tuple[Phase, Quadratic]:
-        # Live rows are consecutive, so a row's place follows from the first of them.
-        place = memory + segment.rows() - jnp.argmax(segment.live, axis=0).astype(jnp.int32)
-        opens = (segment.live & (place % self.size == 0)).astype(segment.values.dtype)
         phase = (memory + segment.live.sum(0, dtype=jnp.int32)) % self.size
-        return phase, totals.added_by(segment, opens)
+        return phase, totals.added_by(segment, self._weights(memory, segment))
+
+    def _weights(self, phase: Phase | int, segment: Segment) -> Weights:
+        # Live rows are consecutive, so a row's place follows from the first of them.
+        place = phase + segment.rows() - jnp.argmax(segment.live, axis=0).astype(jnp.int32)
+        return (segment.live & (place % self.size == 0)).astype(segment.values.dtype)
 
     def finish(
         self, memory: Phase, totals: Quadratic, path: SufficientStatistics

@@ -1,7 +1,7 @@
 """What a method is."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,9 +12,7 @@ from jregen._method_names import method_name
 from jregen.checks._variance import RunEvidence, TotalVariance
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
-
-if TYPE_CHECKING:
-    from jregen.methods._stored import StoredPaths
+from jregen.sums._stored import StoredPaths
 
 
 class Needs(NamedTuple):
@@ -26,6 +24,11 @@ class Needs(NamedTuple):
     lag: int = 1
     coins: bool = False
     optional_weights: bool = False  # it uses them if the first draws have them
+
+
+def defined_in(kind: type, name: str) -> type:
+    """The class from which `kind` has this attribute."""
+    return next(base for base in kind.__mro__ if name in vars(base))
 
 
 class AbstractMethod(eqx.Module):
@@ -55,13 +58,15 @@ class AbstractMethod(eqx.Module):
         The arrays are NumPy's unless they are traced.
         """
 
-    def _scan(self, paths: "StoredPaths") -> Any:
-        """Start to scan the pieces of stored paths, if the method can merge them."""
-        return None
+    def _update_stored(self, memory: Any, totals: Any, paths: StoredPaths) -> tuple[PyTree, PyTree]:
+        """`update` on every segment of stored paths. A method may know a faster way to the same."""
+        return paths.in_segments(self.update, memory, totals)
 
-    def _merge(self, memory: Any, totals: Any, paths: "StoredPaths", scanned: Any) -> tuple:
-        """`update` for stored paths. A method that cannot merge takes each as one piece."""
-        return paths.in_one_piece(self, memory, totals)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not issubclass(defined_in(cls, "_update_stored"), defined_in(cls, "update")):
+            # The faster way is that of another `update`, and would bypass this one.
+            cls._update_stored = AbstractMethod._update_stored  # type: ignore[method-assign]
 
     def _suited_to(self, traits: Traits) -> Self:
         """The method to run on a model with these traits, if it adapts to them."""

@@ -27,7 +27,7 @@ from jregen.methods._regenerative import Quadratic, cycle_variance
 from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._forms import Form, Sum
-from jregen.sums._quadratic import CycleSums
+from jregen.sums._quadratic import CycleSums, cut_off
 
 MOST_ATOMS = 2048
 
@@ -170,7 +170,8 @@ def _discount(
     """
 
     def step(own: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (own - row[1] * own) + row[0], own
+        arriving, w = row
+        return own - cut_off(own, w) + arriving, own
 
     inputs = jnp.concatenate([inputs, weights], axis=1)  # the last row becomes the chance lost
     end, before = loops().scan(step, jnp.zeros_like(inputs[0]), (inputs, weights))

@@ -34,26 +34,28 @@ from jregen.checks._variance import (
     zero_variance,
 )
 from jregen.methods._method import AbstractEstimator, Needs
-from jregen.methods._stored import StoredPaths
 from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._forms import PerLane, Sum
 from jregen.sums._quadratic import (
     CycleSums,
-    Piece,
     Prefix,
     Stretch,
     Suffix,
     Weight,
     Weights,
-    forward,
+    add,
     merge,
-    reverse,
+    prepend,
 )
+from jregen.sums._stored import StoredPaths
 
 
 class Quadratic(NamedTuple):
-    """The running totals of a regenerative estimator."""
+    """The running totals of a regenerative estimator.
+
+    All three go through one loop, since a loop for each takes up to twice as long.
+    """
 
     draws: Stretch  # for V and κ
     squared: Stretch  # the durations alone under K², for ν
@@ -67,21 +69,49 @@ class Quadratic(NamedTuple):
     def added_by(self, segment: Segment, weights: Weights, kept: Sum | None = None) -> "Quadratic":
         """What a segment with these weights adds."""
 
-        def step(sums: tuple, g: Sum, w: Weight, first: Array, kept: Sum | None) -> tuple:
-            draws, squared, regenerations = sums
-            return (
-                forward(draws, g, w, kept),
-                forward(squared, _time(g), _for_squares(w), None if kept is None else _time(kept)),
-                regenerations + _counted(w, first),
+        def step(so_far: _Scanned, g: Sum, w: Weight, first: Array, kept: Sum | None) -> _Scanned:
+            kept_time = None if kept is None else _time(kept)
+            return _Scanned(
+                draws=add(so_far.draws, g, w, kept),
+                squared=add(so_far.squared, _time(g), _for_squares(w), kept_time),
+                regenerations=so_far.regenerations + _counted(w, first),
             )
 
-        start = Prefix.after(self.draws), Prefix.after(self.squared), segment.zeros()
-        rows = segment.z, weights, segment.first, kept
-        draws, squared, regenerations = loops().scan_rows(step, start, *rows)
-        return Quadratic(draws.added_to(self.draws), squared.added_to(self.squared), regenerations)
+        start = _Scanned(Prefix.after(self.draws), Prefix.after(self.squared), segment.zeros())
+        end = loops().scan_rows(step, start, segment.z, weights, segment.first, kept)
+        return Quadratic(
+            end.draws.added_to(self.draws), end.squared.added_to(self.squared), end.regenerations
+        )
+
+    def added_by_pieces(self, pieces: "_Scanned") -> "Quadratic":
+        """What the pieces of a stored path add."""
+        draws, squared = merge(self.draws, pieces.draws), merge(self.squared, pieces.squared)
+        return Quadratic(draws, squared, pieces.regenerations.sum(0))
 
     def sums(self, signed: bool = False) -> CycleSums:
         return CycleSums(self.draws.form, self.squared.form, self.regenerations, signed=signed)
+
+
+class _Scanned(NamedTuple):
+    """The same for some rows, each form as a `Prefix`, a `Suffix` or a `Piece`."""
+
+    draws: Any
+    squared: Any
+    regenerations: PerLane
+
+
+def _as_piece(segment: Segment, weights: Weights, full: bool) -> _Scanned:
+    def step(later: _Scanned, g: Sum, w: Weight) -> _Scanned:
+        return _Scanned(
+            draws=prepend(later.draws, g, w),
+            squared=prepend(later.squared, _time(g), _for_squares(w)),
+            regenerations=later.regenerations + w,
+        )
+
+    zero = segment.zero_sum()
+    start = _Scanned(Suffix.empty(zero, full), Suffix.empty(_time(zero), False), zero.d)
+    end = loops().scan_rows(step, start, segment.z, _counted(weights, segment.first), reverse=True)
+    return _Scanned(end.draws.piece(), end.squared.piece(), end.regenerations)
 
 
 def _time(z: Sum) -> Sum:
@@ -108,14 +138,13 @@ class LagWindow(NamedTuple):
     def slide(self, segment: Segment, weights: Weights) -> tuple["LagWindow", Sum]:
         """The draws to remember after the segment, and for each row the sum of those before it."""
         window = (len(self.weights), 1, 1)
-        joined, last = segment.after((self.z, self.weights), (segment.z, weights))
+        joined, (last_z, last_weights) = segment.after((self.z, self.weights), (segment.z, weights))
         kept, earlier = jax.tree.map(
             lambda rows: lax.reduce_window(rows[:-1], 0.0, lax.add, window, (1, 1, 1), "VALID"),
             joined,
         )
-        return LagWindow(
-            last[0], last[1], self.crowded | ((weights > 0) & (earlier > 0)).any(0)
-        ), kept
+        crowded = self.crowded | ((weights > 0) & (earlier > 0)).any(0)
+        return LagWindow(last_z, last_weights, crowded), kept
 
 
 def cycle_variance(sums: CycleSums, run: RunEvidence) -> TotalVariance:
@@ -141,7 +170,7 @@ class AbstractSingleAtom(AbstractEstimator):
     atom: eqx.AbstractVar[int]
     lag: eqx.AbstractVar[int]
     covariance: eqx.AbstractVar[bool]
-    _flips_coins: ClassVar[bool] = True
+    _flips_coins: ClassVar[bool] = False
     _uses_cycles: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -150,7 +179,7 @@ class AbstractSingleAtom(AbstractEstimator):
 
     @abc.abstractmethod
     def _weights(self, w: Weights, segment: Segment) -> Weights:
-        """The weights that go into K."""
+        """The weights that go into K, on stored paths and live chains alike."""
 
     def _valid(self) -> Bool[ArrayLike, ""]:
         return True
@@ -169,34 +198,16 @@ class AbstractSingleAtom(AbstractEstimator):
             memory, kept = memory.slide(segment, jnp.where(segment.first, 0, weights))
         return memory, totals.added_by(segment, self._weights(weights, segment), kept)
 
-    def _scan(self, paths: StoredPaths) -> Any:
-        return paths.scan_pieces(self) if self.lag == 1 else None
+    def _update_stored(
+        self, memory: Any, totals: Quadratic, paths: StoredPaths
+    ) -> tuple[Any, Quadratic]:
+        if self.lag > 1:  # Pieces would need one another's last draws.
+            return super()._update_stored(memory, totals, paths)
+        return memory, totals.added_by_pieces(paths.map_pieces(self._piece))
 
-    def _merge(self, memory: Any, totals: Quadratic, paths: StoredPaths, scanned: Any) -> tuple:
-        if scanned is None:
-            return paths.in_one_piece(self, memory, totals)
-        draws, squared, regenerations = paths.by_piece(scanned)
-        return None, Quadratic(
-            merge(totals.draws, draws),
-            merge(totals.squared, squared),
-            regenerations.sum(0),
-        )
-
-    def _reverse_scan(self, segment: Segment) -> tuple[Piece, Piece, PerLane]:
-        def step(sums: tuple, g: Sum, w: Weight) -> tuple[Suffix, Suffix, PerLane]:
-            draws, squared, regenerations = sums
-            return (
-                reverse(draws, g, w),
-                reverse(squared, _time(g), _for_squares(w)),
-                regenerations + w,
-            )
-
-        weights = _counted(self._weights(segment.weights_of(self.atom), segment), segment.first)
-        zero = segment.zero_sum()
-        start = Suffix.empty(zero, self.covariance), Suffix.empty(_time(zero), False), zero.d
-        rows = segment.z, weights
-        draws, squared, regenerations = loops().scan_rows(step, start, *rows, reverse=True)
-        return draws.piece(), squared.piece(), regenerations
+    def _piece(self, segment: Segment) -> _Scanned:
+        weights = self._weights(segment.weights_of(self.atom), segment)
+        return _as_piece(segment, weights, self.covariance)
 
     def finish(
         self, memory: Any, totals: Quadratic, path: SufficientStatistics
@@ -229,7 +240,6 @@ class Derandomized(AbstractSingleAtom):
     lag: int = eqx.field(default=1, static=True)
     _: KW_ONLY
     covariance: bool = eqx.field(default=False, static=True)
-    _flips_coins: ClassVar[bool] = False
 
     def _weights(self, w: Weights, segment: Segment) -> Weights:
         return w
@@ -247,6 +257,7 @@ class Standard(AbstractSingleAtom):
     lag: int = eqx.field(default=1, static=True)
     _: KW_ONLY
     covariance: bool = eqx.field(default=False, static=True)
+    _flips_coins: ClassVar[bool] = True
 
     def _weights(self, w: Weights, segment: Segment) -> Weights:
         return segment.flips(w).astype(w.dtype)
@@ -265,6 +276,7 @@ class Rerandomized(AbstractSingleAtom):
     atom: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     covariance: bool = eqx.field(static=True)
+    _flips_coins: ClassVar[bool] = True
 
     def __init__(
         self, p: Float[ArrayLike, ""], atom: int = 0, lag: int = 1, *, covariance: bool = False

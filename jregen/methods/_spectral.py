@@ -7,7 +7,7 @@ and, for each α, the regenerative form at the constant weight 1 − α.
 """
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -21,7 +21,6 @@ from jregen.checks._status import Status
 from jregen.checks._variance import RunEvidence, TotalVariance, long_memory
 from jregen.methods._method import AbstractEstimator, Needs
 from jregen.methods._spectral_sums import LAGS, MEMORIES, lag_products, slow_piece
-from jregen.methods._stored import StoredPaths
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._centring import mean_offset, transform
 from jregen.sums._draws import Segment
@@ -32,10 +31,11 @@ from jregen.sums._quadratic import (
     Stretch,
     Suffix,
     Weights,
-    forward,
+    add,
     merge,
-    reverse,
+    prepend,
 )
+from jregen.sums._stored import StoredPaths
 
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
 
@@ -92,30 +92,30 @@ class Spectral(AbstractEstimator):
     def update(
         self, memory: LastDraws, totals: SpectralTotals, segment: Segment
     ) -> tuple[LastDraws, SpectralTotals]:
-        slow, (joined, last) = totals.slow, segment.after(memory.last, segment.z)
+        joined, last = segment.after(memory.last, segment.z)
 
         def products(row: Array, draw: Sum) -> Form:
             window = joined.map(lambda x: lax.dynamic_slice_in_dim(x, row, LAGS + 1))
             return pair(draw, window, self.covariance)
 
         lags = loops().sum_rows(products, segment.rows().ravel(), segment.z).map(lambda x: x[::-1])
-        scanned = loops().scan_rows(forward, Prefix.after(slow), segment.z, _slow_weights(segment))
-        return LastDraws(last), SpectralTotals(lags, scanned.added_to(slow))
+        end = loops().scan_rows(add, Prefix.after(totals.slow), segment.z, _slow_weights(segment))
+        return LastDraws(last), SpectralTotals(lags, end.added_to(totals.slow))
 
-    def _scan(self, paths: StoredPaths) -> Any:
-        return paths.scan_pieces(self) if self.covariance or paths.is_timed else None
-
-    def _merge(
-        self, memory: LastDraws, totals: SpectralTotals, paths: StoredPaths, scanned: Any
-    ) -> tuple:
+    def _update_stored(
+        self, memory: LastDraws, totals: SpectralTotals, paths: StoredPaths
+    ) -> tuple[LastDraws, SpectralTotals]:
         lags, last = lag_products(memory.last, paths.z, self.covariance, timed=paths.is_timed)
-        pieces = slow_piece(paths.z.x) if scanned is None else paths.by_piece(scanned)
+        if self.covariance or paths.is_timed:
+            pieces = paths.map_pieces(self._piece)
+        else:
+            pieces = slow_piece(paths.z.x)
         return LastDraws(last), SpectralTotals(lags, merge(totals.slow, pieces))
 
-    def _reverse_scan(self, segment: Segment) -> Piece:
+    def _piece(self, segment: Segment) -> Piece:
         start = Suffix.empty(segment.zero_sum(len(MEMORIES)), self.covariance)
         rows = segment.z, _slow_weights(segment)
-        return loops().scan_rows(reverse, start, *rows, reverse=True).piece()
+        return loops().scan_rows(prepend, start, *rows, reverse=True).piece()
 
     def finish(
         self, memory: LastDraws, totals: SpectralTotals, path: SufficientStatistics

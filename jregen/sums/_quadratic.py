@@ -2,9 +2,9 @@
 
     Q = Σ_j Σ_k g_j g_k K_jk        K_jk = Π_{j < i ≤ k} (1 − w_i)
 
-Live chains take the forward step. The pieces of a stored path take the reverse step side by side,
-and then merge. So that Q can be centred afterwards, g is the vector z of `_forms`, and `pair` is
-its product. No step divides, so none can underflow into a division by zero.
+Live chains take the forward step, `add`. The pieces of a stored path take the reverse step,
+`prepend`, side by side, and then `merge`. So that Q can be centred afterwards, g is the vector z of
+`_forms`, and `pair` is its product. No step divides, so none can underflow into a division by zero.
 """
 
 import dataclasses
@@ -50,29 +50,34 @@ class Prefix(NamedTuple):
     """A path as far as some row of a segment."""
 
     tail: Sum  # a
-    added: Stretch  # to T and Q, by the rows so far
+    change: Sum  # in a, over the rows so far
+    form: Form  # what they have added to Q
 
     @staticmethod
     def after(before: Stretch) -> "Prefix":
-        return Prefix(before.tail, jax.tree.map(jnp.zeros_like, before))
+        zero = jax.tree.map(jnp.zeros_like, before)
+        return Prefix(tail=before.tail, change=zero.tail, form=zero.form)
 
     def added_to(self, before: Stretch) -> Stretch:
         """In float32 a tiny w is rounded away against a large a, so its changes are summed."""
-        if self.tail.d.dtype == np.float32:
-            return self.added
-        return self.added._replace(tail=self.tail - before.tail)
+        is_narrow = self.tail.d.dtype == np.float32
+        return Stretch(self.change if is_narrow else self.tail - before.tail, self.form)
 
 
-def forward(earlier: Prefix, g: Sum, w: Weight, kept: Sum | None = None) -> Prefix:
-    """The forward step:    a ← (1 − w) a,    Q ← Q + g (g + 2 a),    a ← a + g
+def cut_off(a: Any, w: Weight, kept: Any = None) -> Any:
+    """What a weight takes from the tail a.
 
     Under a minorization over several steps, a regeneration does not cut off the `kept` draws.
     """
-    a, (change, Q) = earlier
-    cut_off = w * (a if kept is None else a - kept)
-    a = a - cut_off
-    Q = Q + pair(g, g + 2 * a, Q.full)
-    return Prefix(a + g, Stretch(change + (g - cut_off), Q))
+    return w * (a if kept is None else a - kept)
+
+
+def add(earlier: Prefix, g: Sum, w: Weight, kept: Sum | None = None) -> Prefix:
+    """The forward step:    a ← (1 − w) a,    Q ← Q + g (g + 2 a),    a ← a + g"""
+    lost = cut_off(earlier.tail, w, kept)
+    a = earlier.tail - lost
+    Q = earlier.form + pair(g, g + 2 * a, earlier.form.full)
+    return Prefix(tail=a + g, change=earlier.change + (g - lost), form=Q)
 
 
 class Suffix(NamedTuple):
@@ -93,7 +98,7 @@ class Suffix(NamedTuple):
         return Piece(jnp.log1p(-almost_1 * self.lost), self.head, self.tail, self.form)
 
 
-def reverse(later: Suffix, g: Sum, w: Weight) -> Suffix:
+def prepend(later: Suffix, g: Sum, w: Weight) -> Suffix:
     """The reverse step:    Q ← Q + g (g + 2 H),    H ← (1 − w) (H + g)"""
     return Suffix(
         lost=later.lost + w * (1 - later.lost),

@@ -11,6 +11,7 @@ from jregen._chain import Signals
 from jregen._loops import loops
 from jregen._xla import jit_unoptimised
 from jregen.sums._forms import PerLane
+from jregen.sums._quadratic import cut_off
 
 
 class SamplerSums(NamedTuple):
@@ -49,7 +50,8 @@ class RunningSignals(NamedTuple):
             (a, regenerated, total, Q), (drift, w) = carry, row
             g = regenerated * drift
             # The local move comes before the regeneration, and so belongs to the old cycle.
-            a, Q = (1 - w) * (a + g), Q + g * (g + 2 * a)
+            a, Q = a + g, Q + g * (g + 2 * a)
+            a -= cut_off(a, w)
             return (a, regenerated + w * (1 - regenerated), total + g, Q), None
 
         own: Signals = jax.tree.map(lambda x: jnp.where(live, lax.stop_gradient(x), 0), signals)

@@ -80,11 +80,11 @@ def test_both_steps_and_any_split_into_merged_pieces_agree(seed, cuts, earlier):
 
     def forward(some):
         start = scans.Prefix.after(nothing)
-        return functools.reduce(lambda at, row: scans.forward(at, *row), some, start).added
+        return functools.reduce(lambda at, row: scans.add(at, *row), some, start).added_to(nothing)
 
     def reverse(some):
         start = scans.Suffix.empty(zero, False)
-        return functools.reduce(lambda at, row: scans.reverse(at, *row), some[::-1], start).piece()
+        return functools.reduce(lambda at, row: scans.prepend(at, *row), some[::-1], start).piece()
 
     ends = ends[min(earlier, len(cuts)) :]
     before, pieces = forward(rows[: ends[0]]), [reverse(rows[a:b]) for a, b in pairwise(ends)]

@@ -1,8 +1,9 @@
-"""Handing stored paths to a method: as pieces that run side by side, or each as one piece.
+"""Going through stored paths: in pieces that run side by side, or segment by segment.
 
 Arrays on the host go to the kernel in a fixed shape, so no length compiles anything new.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from jregen._loops import fori_loop
 from jregen._validation import is_traced
 from jregen._xla import jit_optimised, namespace, round_lanes
-from jregen.methods._method import AbstractMethod
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
 from jregen.sums._draws import Draws, Seeds, Segment
@@ -24,7 +24,9 @@ PIECE = 120
 """The draws in a piece. Rows a power of two apart would collide in the cache."""
 
 LANES, _FEW_LANES = 1024, 128  # times columns, in a group of pieces
-_SEGMENT_ROWS, _WINDOW_SEGMENTS = 256, 16  # of a path in one piece
+_SEGMENT_ROWS, _WINDOW_SEGMENTS = 256, 16
+
+Update = Callable[[Any, Any, Segment], tuple[PyTree, PyTree]]
 
 
 class _PieceDraws(NamedTuple):
@@ -44,7 +46,7 @@ class StoredPaths(NamedTuple):
     centring: Centring
     seeds: Seeds | None
     earlier: Word  # the draws that each chain had before these
-    z: Sum = None  # type: ignore[assignment]  # set while the pieces are being scanned
+    z: Sum = None  # type: ignore[assignment]  # a kernel makes its own
 
     @property
     def is_timed(self) -> bool:
@@ -53,8 +55,12 @@ class StoredPaths(NamedTuple):
             return False
         return is_traced(self) or bool((self.draws.durations != self.centring.tick).any())
 
-    def scan_pieces(self, method: Any) -> list[PyTree]:
-        """Start `method._reverse_scan` on the pieces, in groups that fit a core's cache."""
+    def map_pieces(self, function: Callable[[Segment], PyTree]) -> Any:
+        """The function of each piece, with the pieces of each chain on a new first axis."""
+        return self._by_piece(self._in_groups(function))
+
+    def _in_groups(self, function: Callable[[Segment], PyTree]) -> list[PyTree]:
+        """The function of as many pieces at once as fit a core's cache."""
         xp, (n, columns, chains) = namespace(self), self.draws.values.shape
         length = min(n, PIECE) if xp is jnp else PIECE
         count = -(-n // length)
@@ -68,13 +74,12 @@ class StoredPaths(NamedTuple):
         starts = xp.arange(lanes, dtype=np.int32)[None] % count * length
         pieces = _PieceDraws(draws, seeds, centring, starts, xp.minimum(n - starts, length))
         if xp is jnp:
-            return [_scan_group(method, pieces, self.earlier)]
+            return [_scan_group(function, pieces, self.earlier)]
         size = round_lanes((_FEW_LANES if lanes * columns <= _FEW_LANES else LANES) // columns)
         groups = (_group_of(pieces, first, size) for first in range(0, lanes, size))
-        return [_scan_group(method, group, self.earlier) for group in groups]
+        return [_scan_group(function, group, self.earlier) for group in groups]
 
-    def by_piece(self, scanned: list[PyTree]) -> Any:
-        """What the scan found, with the pieces of each chain on a new first axis."""
+    def _by_piece(self, scanned: list[PyTree]) -> Any:
         xp, (n, _, chains) = namespace(scanned), self.draws.values.shape
         count = -(-n // PIECE)
 
@@ -85,18 +90,18 @@ class StoredPaths(NamedTuple):
 
         return jax.tree.map(joined, *scanned)
 
-    def in_one_piece(self, method: AbstractMethod, memory: Any, totals: Any) -> tuple[Any, Any]:
-        """The method's new memory, and what to add to its totals, by its own `update`."""
+    def in_segments(self, update: Update, memory: Any, totals: Any) -> tuple[Any, Any]:
+        """The new memory, and what to add to the totals, after `update` on every segment."""
         xp, n = namespace(self.z), len(self.draws.values)
         zeros = jax.tree.map(xp.zeros_like, totals)
         state = memory, zeros, None if self.z.x.dtype == np.float64 else zeros
         if xp is jnp:
             rows = min(n, _SEGMENT_ROWS)
-            return _update(method, totals, state, self._window(0, n + -n % rows), rows, 0, n)[:2]
+            return _update(update, totals, state, self._window(0, n + -n % rows), rows, 0, n)[:2]
         size = _SEGMENT_ROWS * _WINDOW_SEGMENTS
         for first in range(0, n, size):
             span = np.int32(first), np.int32(min(size, n - first))
-            state = _update(method, totals, state, self._window(first, size), _SEGMENT_ROWS, *span)
+            state = _update(update, totals, state, self._window(first, size), _SEGMENT_ROWS, *span)
         return jax.device_get(state[:2])
 
     def _window(self, first: int, size: int) -> "StoredPaths":
@@ -109,15 +114,17 @@ def _group_of(pieces: _PieceDraws, first: int, size: int) -> _PieceDraws:
 
 
 @jit_optimised
-def _scan_group(method: Any, pieces: _PieceDraws, earlier: Word) -> PyTree:
+def _scan_group(
+    function: Callable[[Segment], PyTree], pieces: _PieceDraws, earlier: Word
+) -> PyTree:
     draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), pieces.draws)
     segment = Segment.of(draws, pieces.seeds, earlier.plus(pieces.starts[0]), pieces.lengths[0])
-    return method._reverse_scan(segment.centred(pieces.centring))
+    return function(segment.centred(pieces.centring))
 
 
 @jit_optimised
 def _update(
-    method: AbstractMethod,
+    update: Update,
     totals: PyTree,
     state: tuple,
     window: StoredPaths,
@@ -132,7 +139,7 @@ def _update(
         draws = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, since, rows), window.draws)
         earlier, count = window.earlier.plus(first + since), jnp.minimum(length - since, rows)
         segment = Segment.of(draws, window.seeds, earlier, count).centred(window.centring)
-        memory, more = method.update(memory, add_trees(totals, added), segment)
+        memory, more = update(memory, add_trees(totals, added), segment)
         return memory, *add_compensated(added, more, rounding)
 
     return fori_loop((length + rows - 1) // rows, add_segment, state)
