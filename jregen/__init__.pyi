@@ -18,9 +18,9 @@ from ._chain import Move as Move
 from ._chain import Traits as Traits
 from ._warnings import ReliabilityWarning as ReliabilityWarning
 from .checks._status import Status as Status
-from .diagnostics._derivative import derivative as derivative
 from .drivers._accumulator import Accumulator as Accumulator
 from .drivers._cycles import cycles as cycles
+from .drivers._derivative import derivative as derivative
 from .drivers._estimate import estimate as estimate
 from .drivers._sample import Path as Path
 from .drivers._sample import sample as sample

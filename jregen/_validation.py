@@ -54,10 +54,12 @@ def explaining_tracer_errors() -> Iterator[None]:
     except TRACER_ERRORS as error:
         if isinstance(error, jax.errors.TracerBoolConversionError):
             mistake = "has a Python `if`, `while`, `and`, `or`, `max` or `min` on"
-            remedy = "jnp.where(condition, a, b), &, |, jnp.maximum or jax.lax.while_loop"
+            remedy = (
+                "jax.numpy.where(condition, a, b), &, |, jax.numpy.maximum or jax.lax.while_loop"
+            )
         elif isinstance(error, jax.errors.TracerArrayConversionError):
             mistake = "calls NumPy or SciPy on, or indexes a NumPy array with,"
-            remedy = "jax.numpy and jax.scipy, and jnp.asarray(table)[index]"
+            remedy = "jax.numpy and jax.scipy, and jax.numpy.asarray(table)[index]"
         else:
             mistake = "uses math, float, int, range, a list's index or a shape that depends on"
             remedy = "jax.numpy, arrays of a fixed shape, and jax.lax.fori_loop"
@@ -107,3 +109,24 @@ def whole_number(name: str, value: Any, *, least: int = 0) -> int:
 def index_array(name: str, value: Any) -> Any:
     """An index as an array, so that changing it compiles nothing. It may be traced."""
     return value if is_traced(value) else np.asarray(whole_number(name, value), np.uint32)
+
+
+def as_numbers(name: str, data: Any) -> Any:
+    """`data` as an array of real numbers, in NumPy unless it is JAX's."""
+    if isinstance(data, jax.Array) or is_traced(data):
+        array: Any = jax.numpy.asarray(data)
+    else:
+        try:
+            array = (
+                np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else np.asarray(data)
+            )
+            if array.dtype == object:
+                array = array.astype(np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must be a rectangular array of real numbers, with none missing. "
+                "For chains of different lengths, use jregen.summary or jregen.pool."
+            ) from None
+    if not (array.dtype.kind in "biu" or jax.numpy.issubdtype(array.dtype, jax.numpy.floating)):
+        raise ValueError(f"{name} must be real numbers, but have type {array.dtype}.")
+    return array

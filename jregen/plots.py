@@ -12,15 +12,15 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import ScalarFormatter
 
 from jregen._validation import require, whole_number
+from jregen._variables import column_names, split_names
 from jregen._warnings import ReliabilityWarning
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
-from jregen.drivers._draws import checked, read_path, split_names
+from jregen.drivers._draws import checked, read_path
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level
-from jregen.results._table import column_names
 from jregen.sums._draws import Draws
 
 __all__ = ["cycle_lengths", "regeneration_times", "running_mean"]

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 import jregen
+from jregen._variables import column_names
 from jregen.cli._arguments import UsageError, refuse_overwriting
 from jregen.cli._catalog import entry
 from jregen.cli._choice import MethodSettings, choose
@@ -19,7 +20,6 @@ from jregen.cli._summary import summarize
 from jregen.drivers._stepping import Stepper
 from jregen.io import _saved as saved
 from jregen.io._limits import require_memory
-from jregen.results._table import column_names
 
 _STEPS, _CHAINS = 2000, 1000
 _CHAINS_TO_TARGET, _MOST_DRAWS_TO_TARGET = 8, 10**9

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from jregen._validation import is_traced, require, require_function
+from jregen._variables import Variables, find_columns, variables_of
 from jregen._xla import jit_unoptimised, keeping_precision
 from jregen.checks._derived import not_linear
 from jregen.checks._status import Status
@@ -17,7 +18,6 @@ from jregen.methods._spectral import Spectral, error_along
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
-from jregen.results._table import Variables, find_columns, variables_of
 
 _NO_STATUS = 1000
 

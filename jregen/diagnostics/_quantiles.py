@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jregen._validation import parameter, require
+from jregen._variables import Variables, split_names
 from jregen._warnings import ReliabilityWarning
 from jregen._xla import under_transformation
 from jregen.checks._derived import thin_tail
 from jregen.checks._status import Status
-from jregen.drivers._draws import checked, read_path, split_names
+from jregen.drivers._draws import checked, read_path
 from jregen.drivers._estimate import estimate_path
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
@@ -21,7 +22,7 @@ from jregen.results._axes import indexed
 from jregen.results._estimate import Estimate, pool
 from jregen.results._intervals import critical_value
 from jregen.results._result import report
-from jregen.results._table import AbstractTable, Variables
+from jregen.results._table import AbstractTable
 from jregen.sums._draws import Draws
 
 Numbers = Float[np.ndarray, "*probability_and_column"]

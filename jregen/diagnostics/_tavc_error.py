@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import require
+from jregen._variables import split_names
 from jregen._warnings import ReliabilityWarning
 from jregen._xla import (
     jit_optimised,
@@ -26,7 +27,7 @@ from jregen.checks._blocks import skew_and_excess
 from jregen.checks._derived import short_blocks, short_chains
 from jregen.checks._precedence import flag, flags_of, gravest, status_of
 from jregen.checks._status import Status
-from jregen.drivers._draws import read_path, split_names
+from jregen.drivers._draws import read_path
 from jregen.drivers._estimate import coin_seeds, estimate_path
 from jregen.drivers._sample import Path
 from jregen.methods._batch_means import BatchMeans

@@ -10,7 +10,8 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
-from jregen.drivers._draws import check_inputs, find_fault, read_path, split_names
+from jregen._variables import split_names
+from jregen.drivers._draws import check_inputs, find_fault, read_path
 from jregen.drivers._estimate import Progress, add_paths, coin_seeds
 from jregen.drivers._running import results_of
 from jregen.methods._defaults import DEFAULT_METHOD

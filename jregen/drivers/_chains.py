@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jregen._validation import is_traced, require
+from jregen._variables import Variables
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.checks._precedence import flags_fault
 from jregen.checks._tails import heavy_by_draws
@@ -19,7 +20,6 @@ from jregen.methods._method import Methods, atom_limit
 from jregen.results._estimate import Estimate, estimate_of, on_device, pooled_estimate
 from jregen.results._result import raise_faults
 from jregen.results._statistics import SufficientStatistics
-from jregen.results._table import Variables
 from jregen.sums._blocks import BLOCKS
 from jregen.sums._draws import Draws
 from jregen.sums._pooling import RunFacts

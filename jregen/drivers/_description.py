@@ -23,6 +23,7 @@ from jregen._chain import AbstractChain, Move, Signals
 from jregen._loops import CPU, AbstractLoops
 from jregen._meshes import Closure, explicit_mesh, is_direct
 from jregen._validation import explaining_tracer_errors, is_key, is_traced, require
+from jregen._variables import Variables, variables_of
 from jregen._xla import join_static, product_precision, split_static
 from jregen.checkpoint._digests import (
     callbacks_digest,
@@ -34,7 +35,6 @@ from jregen.drivers._memory import size_of
 from jregen.random import _streams as streams
 from jregen.random._noise import from_key, placeholder
 from jregen.random._words import Word
-from jregen.results._table import Variables, variables_of
 from jregen.sums._draws import Draws
 
 NEEDS_A_THREAD = re.compile(

@@ -1,8 +1,5 @@
 """A stored path as the user gave it, checked and brought to one form."""
 
-import dataclasses
-import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,11 +8,10 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jregen._meshes import unsharded
-from jregen._validation import is_traced, require
+from jregen._validation import as_numbers, is_traced
 from jregen._warnings import warn
-from jregen._xla import namespace, under_transformation, would_narrow
+from jregen._xla import under_transformation, would_narrow
 from jregen.methods._method import Methods
-from jregen.results._table import Variables, variables_of
 from jregen.sums._draws import Draws
 
 _SEVERAL_CHAINS = (
@@ -46,43 +42,6 @@ def read_path(
     atoms = None if atoms is None else _indices(atoms)
     # JAX 0.10 gets the extremes of blocks wrong, and so the mean, if time is sharded.
     return unsharded(Draws(floats["values"], floats.get("weights"), atoms, floats.get("durations")))
-
-
-def split_names(values: Any, leading: int = 1) -> tuple[Any, Variables | None]:
-    """A DataFrame or a pytree of arrays as one array of columns, after the leading axes."""
-    if hasattr(values, "columns") and hasattr(values, "iloc"):
-        names = [str(name) for name in values.columns]
-        require(len(set(names)) == len(names), f"Two columns have the same name, among {names}.")
-        columns = [as_numbers(name, values.iloc[:, place]) for place, name in enumerate(names)]
-        return (np.stack(columns, 1), tuple((x, ()) for x in names)) if names else (values, None)
-    if isinstance(getattr(values, "name", None), str) and np.ndim(values) == leading:
-        return values, ((values.name, ()),)
-    if not (isinstance(values, Mapping) or hasattr(values, "_fields") or _is_dataclass(values)):
-        return values, None
-    values = dict(values) if isinstance(values, Mapping) and not _is_pytree(values) else values
-    tree = jax.tree.map(lambda x: as_numbers("values", x), values, is_leaf=_is_list_of_numbers)
-    leaves, variables = jax.tree.leaves(tree), variables_of(tree, leading)
-    require(bool(leaves), "There are no draws: the values hold no array.")
-    for (name, _), leaf in zip(variables or (), leaves, strict=True):
-        require(
-            leaf.ndim >= leading and leaf.shape[:leading] == leaves[0].shape[:leading],
-            f"Every variable needs the same {('draws', 'chains and draws')[leading - 1]} on its "
-            f"leading axes, but the first has shape {leaves[0].shape} and {name} {leaf.shape}.",
-        )
-    flat = [x.reshape(*x.shape[:leading], math.prod(x.shape[leading:])) for x in leaves]
-    return namespace(flat).concatenate(flat, -1), variables
-
-
-def _is_pytree(node: Any) -> bool:
-    return not jax.tree_util.all_leaves([node])
-
-
-def _is_dataclass(node: Any) -> bool:
-    return dataclasses.is_dataclass(node) and _is_pytree(node)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(np.isscalar(x) or isinstance(x, list) for x in node[:1])
 
 
 def check_path(methods: Methods, path: Draws, key: Any) -> None:
@@ -137,26 +96,6 @@ def checked(path: Draws, atoms: int | None = None) -> Draws:
 def is_on_host(array: Any) -> bool:
     """Whether NumPy can see a concrete array with no copy from another device."""
     return not isinstance(array, jax.Array) or all(x.platform == "cpu" for x in array.devices())
-
-
-def as_numbers(name: str, data: Any) -> Any:
-    if isinstance(data, jax.Array) or is_traced(data):
-        array: Any = jnp.asarray(data)
-    else:
-        try:
-            array = (
-                np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else np.asarray(data)
-            )
-            if array.dtype == object:
-                array = array.astype(np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name} must be a rectangular array of real numbers, with none missing. "
-                "For chains of different lengths, use jregen.summary or jregen.pool."
-            ) from None
-    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
-        raise ValueError(f"{name} must be real numbers, but have type {array.dtype}.")
-    return array
 
 
 def _check_shapes(arrays: dict[str, Any], any_width: bool) -> None:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real, 
 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import index_array, is_traced
+from jregen._variables import split_names
 from jregen._xla import (
     constant,
     grouped_under_vmap,
@@ -27,7 +28,7 @@ from jregen.checks._input import Limit, limits
 from jregen.checks._precedence import Flags, flag, gravest
 from jregen.checks._tails import heavy_by_draws
 from jregen.drivers import _running
-from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path, split_names
+from jregen.drivers._draws import check_path, find_fault, is_on_host, read_path
 from jregen.drivers._running import CHANGES_SEEN, RunningStatistics, RunningTotals
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import Methods, atom_limit, flatten_methods

@@ -15,6 +15,7 @@ from jregen._loops import while_loop
 from jregen._meshes import in_callers_mesh
 from jregen._placement import device_of
 from jregen._validation import index_array, is_traced, whole_number
+from jregen._variables import Variables, column_names, find_columns
 from jregen._xla import jit_optimised, jit_unoptimised, under_transformation
 from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
@@ -26,7 +27,6 @@ from jregen.methods._method import flatten_methods
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._axes import indexed
-from jregen.results._table import Variables, column_names, find_columns
 from jregen.sums._signals import sum_signals
 
 

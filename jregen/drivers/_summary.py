@@ -11,18 +11,19 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jregen._chain import Traits
 from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require, whole_number
+from jregen._variables import column_names
 from jregen._warnings import warn
 from jregen._xla import namespace
 from jregen.checks._mixing import MAX_RHAT
 from jregen.checks._precedence import flag
 from jregen.checks._status import Status
 from jregen.drivers._chains import StoredChain, pool_chains
-from jregen.drivers._containers import GivenChain, GivenChains, find_chains
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
 from jregen.drivers._stepping import suited
 from jregen.io._chains import unpadded
+from jregen.io._containers import GivenChain, GivenChains, find_chains, unstacked
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
 from jregen.io._source import WarningNote
@@ -30,7 +31,6 @@ from jregen.methods._defaults import SUMMARY_METHOD
 from jregen.methods._method import flatten_methods
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._result import warn_if_unreliable
-from jregen.results._table import column_names
 from jregen.sums._signals import SamplerSums, sum_signals
 
 
@@ -103,7 +103,7 @@ def summary(
     roles |= {"durations": durations, "times": times, "counts": counts, "states": states}
     roles |= {"chains": chains, "counter": counter}
     notes: list[str] = []
-    found = find_chains(draws, _request(roles, burn_in), notes)
+    found = find_chains(_opened_paths(draws), _request(roles, burn_in), notes)
     given = found.chains if is_named or weights is None else _with_weights(found.chains, weights)
     if len(given) > 1 and not is_traced(given):
         given = [_without_padding(chain, notes) for chain in given]
@@ -122,6 +122,19 @@ def summary(
     for result in pooled:
         warn_if_unreliable(result)
     return jax.tree.unflatten(structure, pooled)
+
+
+def _opened_paths(draws: Any) -> Any:
+    """The draws, with the chains of each `Path` in its place."""
+
+    def opened(item: Any) -> Any:
+        if not isinstance(item, Path):
+            return item
+        arrays = item.values, item.weights, item.atoms, item.durations
+        own = GivenChain(*arrays, signals=item._signals)
+        return GivenChains(unstacked(own) if item.atoms.ndim > 1 else [own], item._variables)
+
+    return [opened(item) for item in draws] if isinstance(draws, list) else opened(draws)
 
 
 def _request(roles: dict[str, Any], burn_in: int) -> Request:

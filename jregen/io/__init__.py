@@ -1,6 +1,6 @@
 """Draws and matrices from files, read as `jregen analyze` and `jregen chain` read them.
 
-`jregen.summary` reads frames and xarray by the same rules. Nothing here imports JAX.
+`jregen.summary` reads frames and xarray by the same rules. Reading a file does not import JAX.
 """
 
 from jregen.io._draws import Chains, read_draws

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Move, Traits
 from jregen._validation import require, require_function, require_function_or_none, whole_number
+from jregen._wrapper import AbstractWrapper, Step
 from jregen._xla import choose
-from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
 
 Number = Float[ArrayLike, ""]

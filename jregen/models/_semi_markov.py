@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Traits
 from jregen._validation import require, require_function_or_none
-from jregen.models._wrapper import AbstractWrapper, Step
+from jregen._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
 
 Time = Float[ArrayLike, ""]

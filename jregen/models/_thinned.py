@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain, Traits
 from jregen._validation import parameter, require
-from jregen.models._wrapper import AbstractWrapper, Step
+from jregen._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jregen._meshes import in_callers_mesh
 from jregen._method_names import METHODS
 from jregen._validation import is_traced, require
+from jregen._variables import Variables
 from jregen._xla import namespace, numpy_unless_traced, would_narrow
 from jregen.checks._precedence import Flags, flags_of, gravest, status_of
 from jregen.results._axes import chains_first
@@ -20,7 +21,7 @@ from jregen.results._judge import judge
 from jregen.results._pooling import as_pools, pool_statistics
 from jregen.results._result import AbstractResult, raise_faults, report
 from jregen.results._statistics import Estimator, SufficientStatistics, lanes_first
-from jregen.results._table import AbstractTable, Variables
+from jregen.results._table import AbstractTable
 
 Numbers = Float[Array, "*chain_and_column"]
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jregen._variables import Variables
 from jregen._xla import under_transformation
 from jregen.results._intervals import skewed_reach
-from jregen.results._table import AbstractTable, Variables
+from jregen.results._table import AbstractTable
 
 Numbers = Float[Array, "*chain_and_output"]
 

@@ -3,26 +3,20 @@
 import abc
 import collections
 import html
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from jregen._validation import is_traced
+from jregen._variables import Variables, _entries, column_names, find_columns
 from jregen.checks._precedence import flags_of
 from jregen.checks._status import Status
 from jregen.results._axes import indexed
 from jregen.results._result import AbstractResult
-
-Axis = int | tuple[int, ...] | tuple[str, ...]
-"""The length of an axis, or its coordinates: whole numbers, or else labels."""
-Variables = tuple[tuple[str, tuple[Axis, ...]], ...]
-"""The name and axes of each variable, whose entries lie side by side in the columns."""
 
 MOST_ROWS = 40
 _MOST_CHAIN_ROWS = 12
@@ -30,62 +24,6 @@ _FORMATS = {"tavc": ".5g", "mcse": ".3g", "ess": ".6g", "split_rhat": ".3f", "pr
 _FORMATS["sd"] = ".4g"
 _UNSHOWN = ("dof", "variance", "rhat", "label")
 SPREAD = ("sd", "q5", "q95")
-
-
-def variables_of(tree: PyTree, leading: int = 0) -> Variables | None:
-    """The variables of a pytree of arrays, after some leading axes. A bare array has none."""
-    leaves = jax.tree.leaves_with_path(tree)
-    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
-    shapes = [np.shape(leaf)[leading:] for _, leaf in leaves]
-    return tuple(zip(names, shapes, strict=True)) if any(names) else None
-
-
-def axis_of(coordinates: list[Any]) -> Axis:
-    """An axis with these coordinates. Those that repeat name nothing."""
-    if coordinates == [*range(count := len(coordinates))] or len(set(coordinates)) < count:
-        return count
-    if all(type(x) in (int, float) and x % 1 == 0 for x in coordinates):
-        return tuple(map(int, coordinates))
-    # Quotes keep the label "1" apart from the position 1.
-    return tuple(repr(x) if x.isdigit() else x for x in map(str, coordinates))
-
-
-def _entries(axes: tuple[Axis, ...], labelled: bool) -> list[str]:
-    def along(axis: Axis) -> Sequence[Any]:
-        if isinstance(axis, int):
-            return range(axis)
-        return axis if labelled or isinstance(axis[0], int) else range(len(axis))
-
-    return [", ".join(map(str, index)) for index in itertools.product(*map(along, axes))]
-
-
-def column_names(variables: Variables, *, labelled: bool = False) -> tuple[str, ...]:
-    """One name for each entry of each variable, such as `theta[0]`, or if `labelled` `b[north]`."""
-    return tuple(
-        f"{name}[{entry}]" if axes else name
-        for name, axes in variables
-        for entry in _entries(axes, labelled)
-    )
-
-
-def find_columns(variables: Variables, name: str) -> tuple[Int[np.ndarray, "*shape"], Variables]:
-    """The columns of a variable, in its shape; or those of one entry, or of a pytree's branch."""
-    shapes = [[x if isinstance(x, int) else len(x) for x in axes] for _, axes in variables]
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    places = {
-        own: np.arange(end - math.prod(shape), end).reshape(shape)
-        for (own, _), shape, end in zip(variables, shapes, ends, strict=True)
-    }
-    if name in places:
-        return places[name], ((name, dict(variables)[name]),)
-    for labelled in (False, True):
-        entries = [own.replace(" ", "") for own in column_names(variables, labelled=labelled)]
-        if (entry := str(name).replace(" ", "")) in entries:
-            return np.array(entries.index(entry)), ((name, ()),)
-    if branch := tuple(own for own in variables if own[0].startswith((f"{name}.", f"{name}["))):
-        return np.concatenate([places[own].ravel() for own, _ in branch]), branch
-    known = ", ".join(list(places)[:10]) + ", ..." * (len(places) > 10)
-    raise KeyError(f"There is no {name!r}. The names are {known}.")
 
 
 def aligned(rows: Sequence[Sequence[str]], labels: int = 0) -> list[str]:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jregen._validation import is_traced, require
-from jregen.drivers._draws import as_numbers, split_names
-from jregen.drivers._sample import Path
+from jregen._validation import as_numbers, is_traced, require
+from jregen._variables import Variables, axis_of, column_names, split_names, variables_of
 from jregen.io import Chains
 from jregen.io._arrays import require_same_chains
 from jregen.io._frames import is_frame
@@ -18,7 +17,6 @@ from jregen.io._memory import in_keywords, places_of, read_frame
 from jregen.io._request import Request
 from jregen.io._source import WarningNote
 from jregen.io._xarray import axes_of, is_xarray, read_posterior
-from jregen.results._table import Variables, axis_of, column_names, variables_of
 
 _FEWEST_TO_COMPARE = 20  # chains
 _MOVES_COMPARED = 200
@@ -53,10 +51,8 @@ def find_chains(draws: Any, request: Request, notes: list[str]) -> GivenChains:
         return _from_frame(draws, request, notes)
     if isinstance(draws, list) and any(map(_holds_chains, draws)):
         return _joined([find_chains(_as_item(x), request, notes) for x in draws])
-    if isinstance(draws, Path):
-        parts = draws.values, draws.weights, draws.atoms, draws.durations
-        own = GivenChain(*parts, signals=draws._signals)
-        found = GivenChains(_unstacked(own) if draws.atoms.ndim > 1 else [own], draws._variables)
+    if isinstance(draws, GivenChains):
+        found = draws
     elif isinstance(draws, Chains):
         notes += draws.notes
         found = _from_reading(draws)
@@ -72,7 +68,7 @@ def find_chains(draws: Any, request: Request, notes: list[str]) -> GivenChains:
 def _holds_chains(item: Any) -> bool:
     """Whether an item of a list is more than plain arrays with time on axis 0."""
     if not is_xarray(item):
-        return isinstance(item, Path | Chains) or is_frame(item)
+        return isinstance(item, GivenChains | Chains) or is_frame(item)
     axes = axes_of(item)
     if isinstance(item, Mapping):
         return "draw" in axes or not axes
@@ -108,7 +104,7 @@ def _from_xarray(data: Any, request: Request, notes: list[str]) -> GivenChains:
         require_same_chains(arrays, source)
     values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], -1)
     variables = tuple((name, tuple(map(axis_of, own))) for name, own in axes.items())
-    return GivenChains(_unstacked(GivenChain(values)), variables)
+    return GivenChains(unstacked(GivenChain(values)), variables)
 
 
 def _from_arrays(draws: Any, notes: list[str]) -> GivenChains:
@@ -144,7 +140,7 @@ def _from_arrays(draws: Any, notes: list[str]) -> GivenChains:
                 f"of {length:,} parameters, add an axis for the chain: draws[None]."
             )
         )
-    return GivenChains(_unstacked(GivenChain(values)), variables)
+    return GivenChains(unstacked(GivenChain(values)), variables)
 
 
 def _share_a_pattern(values: Any) -> bool:
@@ -173,7 +169,8 @@ def _as_columns(draws: Any, leading: int) -> tuple[Any, Variables | None]:
     return values.reshape(*values.shape[:leading], -1), variables_of({"x": values}, leading)
 
 
-def _unstacked(chains: GivenChain) -> list[GivenChain]:
+def unstacked(chains: GivenChain) -> list[GivenChain]:
+    """Each chain of arrays that have chains first."""
     chains = chains if is_traced(chains) else jax.device_get(chains)
     return [jax.tree.map(lambda x, i=i: x[i], chains) for i in range(len(chains.values))]
 

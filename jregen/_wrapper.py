@@ -1,4 +1,4 @@
-"""What the models that wrap another chain share."""
+"""A chain that is built on another."""
 
 import abc
 from typing import Any

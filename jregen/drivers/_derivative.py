@@ -30,7 +30,9 @@ from jregen._validation import (
     require_function,
     require_function_or_none,
 )
+from jregen._variables import variables_of
 from jregen._warnings import ReliabilityWarning
+from jregen._wrapper import AbstractWrapper, Step
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.checks._density import wrong_information, wrong_scores
 from jregen.checks._precedence import Flags, flag, flags_fault, flags_of, gravest, status_of
@@ -39,12 +41,10 @@ from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper, check_model
 from jregen.methods import Derandomized, Spectral
-from jregen.models._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
 from jregen.results._estimate import Estimate, estimate_of
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
-from jregen.results._table import variables_of
 from jregen.sums._quadratic import cut_off
 
 # The pilot is the first eighth of the run, or so many steps.
