@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 import jregen
+from jregen._method_names import METHODS
 from jregen.cli._arguments import UsageError, refuse_overwriting
-from jregen.cli._choice import WEIGHTLESS, MethodSettings, choose
+from jregen.cli._choice import MethodSettings, choose
 from jregen.cli._report import Record, Report
 from jregen.cli._summary import summarize
 from jregen.cli._terminal import with_flags
@@ -22,7 +23,6 @@ from jregen.io._draws import Chains, Reading, gathered, read_files
 from jregen.io._limits import require_memory
 
 _METHOD_FLAGS = ("method", "p", "atom", "second_atom", "batch_size")
-_FLIPS_COINS = ("standard", "rerandomized", "permuted")
 
 
 def execute(options: argparse.Namespace) -> Report:
@@ -61,7 +61,9 @@ def _read(options: argparse.Namespace) -> Reading:
     if not options.files and (sys.stdin is None or sys.stdin.isatty()):
         raise UsageError("name a FILE, or pipe one in. See 'jregen analyze --help'.")
     refuse_overwriting([*options.files, options.index], [options.csv, options.plot])
-    weightless = options.method in WEIGHTLESS or options.batch_size is not None
+    weightless = options.batch_size is not None or (
+        options.method is not None and not METHODS[options.method].needs_weights
+    )
     return read_files(options.files or ["-"], vars(options), prefer_values=weightless)
 
 
@@ -93,7 +95,7 @@ def _choose(options: argparse.Namespace, chains: list[ChainColumns]) -> MethodSe
         elif not regenerates:
             options.method = "auto"
     choice = choose(options, atoms, busiest, options.lag, statistics.median_low(map(len, chains)))
-    if not regenerates and choice.method not in WEIGHTLESS:
+    if not regenerates and METHODS[choice.method].needs_weights:
         raise ValueError(
             f"{chains[0].origin}: --method {choice.method} needs regenerations. Name a column of "
             "their chances or 0/1 marks with --weights, or one of Markov states with --states; "
@@ -113,13 +115,14 @@ def _estimate_shares(chains: list[ChainColumns], options: argparse.Namespace) ->
 def _estimate(chains: Chains, choice: MethodSettings, options: argparse.Namespace) -> Any:
     import jax
 
-    if choice.method in ("spectral", "batch-means"):
-        chains = dataclasses.replace(chains, weights=None, atoms=None)
     # Making a key compiles a kernel, so only the methods that flip coins get one.
-    key = jax.random.key(options.seed) if choice.method in _FLIPS_COINS else None
+    key = jax.random.key(options.seed) if METHODS[choice.method].flips_coins else None
     judging = {"max_rhat": options.max_rhat, "stationary": options.stationary}
     try:
-        return jregen.summary(chains, method=choice.build(), key=key, **judging)
+        method = choice.build()
+        if method.needs().atom is None and not method.needs().optional_weights:
+            chains = dataclasses.replace(chains, weights=None, atoms=None)
+        return jregen.summary(chains, method=method, key=key, **judging)
     except ValueError as error:
         raise ValueError(with_flags(str(error), stored=True)) from None
 

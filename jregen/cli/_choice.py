@@ -6,11 +6,11 @@ import math
 from typing import Any
 
 import jregen
+from jregen._method_names import METHODS, method_name
 from jregen.cli._arguments import UsageError
 from jregen.io._cells import spelled
 from jregen.io._source import listed
 
-WEIGHTLESS = ("auto", "spectral", "batch-means")
 _ONE_ATOM = ("derandomized", "standard", "rerandomized", "permuted")
 APPLIES_TO = {
     "p": ("rerandomized",),
@@ -35,23 +35,22 @@ class MethodSettings:
     def build(self) -> Any:
         if self.method == "batch-means":
             return jregen.BatchMeans(self.batch_size or 1)
-        if self.method in ("auto", "spectral"):
-            return jregen.Auto() if self.method == "auto" else jregen.Spectral()
         if self.method == "multi-atom":
             return jregen.MultiAtom(len(self.atoms))
+        if self.method not in _ONE_ATOM:
+            return _class_of(self.method)()
         atom = self.atoms.index(str(self.atom))
         if self.method == "permuted":
             return jregen.Permuted(atom, self.atoms.index(str(self.second_atom)))
         if self.method == "rerandomized":
             return jregen.Rerandomized(self.p or 0.0, atom, self.lag)
-        kind = jregen.Standard if self.method == "standard" else jregen.Derandomized
-        return kind(atom, self.lag)
+        return _class_of(self.method)(atom, self.lag)
 
     def settings(self) -> dict[str, Any]:
         """The settings that matter, named as their flags are."""
         every = {name: getattr(self, name) for name in ("method", *APPLIES_TO)}
         every["atom"] = self.atom if len(self.atoms) > 1 else None
-        every["lag"] = self.lag if self.lag > 1 and self.method not in WEIGHTLESS else None
+        every["lag"] = self.lag if self.lag > 1 and METHODS[self.method].needs_weights else None
         return {name: value for name, value in every.items() if value is not None}
 
     def __str__(self) -> str:
@@ -87,7 +86,7 @@ def choose(
         if not (size := options.batch_size or (length and min(math.isqrt(length), 2**30))):
             raise UsageError("--method batch-means needs --batch-size when the length is open.")
         return MethodSettings(method, atoms, lag, batch_size=size)
-    if method in ("multi-atom", "auto", "spectral"):
+    if method not in _ONE_ATOM:
         return MethodSettings(method, atoms, lag)
     second = _atom(options.second_atom, atoms, "--second-atom")
     others = [label for label in busiest if label != second]
@@ -97,6 +96,11 @@ def choose(
     if method == "permuted":
         second = second or next(label for label in busiest if label != atom)
     return MethodSettings(method, atoms, lag, atom, second, options.p)
+
+
+def _class_of(name: str) -> Any:
+    exported = (getattr(jregen.methods, own) for own in jregen.methods.__all__)
+    return next(kind for kind in exported if method_name(kind) == name)
 
 
 def _implied(options: argparse.Namespace, several_atoms: bool) -> str:

@@ -229,7 +229,7 @@ def _method(parser: Parser) -> Any:
     add = _group(parser, "method")
     default = "auto without weights, multi-atom for several atoms, else derandomized"
     text = f"{', '.join(METHODS)} (default: {default})"
-    add("--method", "NAME", text, _method_name, choices=METHODS)
+    add("--method", "NAME", text, _method_name, choices=tuple(METHODS))
     add("--p", "P", _P, kinds.chance)
     _method_settings(add, "for batch-means (default: the square root of the length)")
     add("--seed", "N", "the source of all randomness (default: 0)", whole(0))

@@ -326,5 +326,5 @@ def _common_method(methods: list[Estimator]) -> Estimator | None:
     The package's own estimators can read one another's sums, so the first in its table serves.
     """
     if all(method._name in METHODS for method in methods):
-        return min(methods, key=lambda method: METHODS.index(method._name))
+        return min(methods, key=lambda method: list(METHODS).index(method._name))
     return None

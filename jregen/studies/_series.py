@@ -47,12 +47,14 @@ def series(index: int | str, *, line: bool = True, marker: bool = True) -> dict[
     if isinstance(index, str):
         name = _spelled(index)
         require(name in METHODS, f"{index!r} is not a method: choose from {', '.join(METHODS)}.")
-        index = METHODS.index(name)
-    index %= len(COLOURS)
+        # A ninth method has the first colour with the second marker, and so on.
+        shift, index = divmod(list(METHODS).index(name), len(COLOURS))
+    else:
+        shift, index = 0, index % len(COLOURS)
     return {
         "color": COLOURS[index],
         "linestyle": DASHES[index] if line else "none",
-        "marker": MARKERS[index] if marker else "",
+        "marker": MARKERS[(index + shift) % len(MARKERS)] if marker else "",
     }
 
 
