@@ -1,5 +1,6 @@
 """The Gibbs sampler for failures of ten pumps at a nuclear power station."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,7 @@ RATE_SHAPE, BETA_SHAPE, BETA_RATE = 1.802, 0.01, 1.0
 
 _BETA_POSTERIOR_SHAPE = BETA_SHAPE + len(TIMES) * RATE_SHAPE
 _PUBLISHED_BOX, _PUBLISHED_ANCHOR = (1.591, 3.109), 6.7
+_KERNEL_POINTS, _TOTAL_POINTS, _TOTAL_SPACING = 100, 512, 0.1  # of the grids for β and the total
 
 
 class PumpState(NamedTuple):
@@ -57,7 +59,7 @@ class Pump(AbstractChain):
     @property
     def tavc(self) -> float:
         """The exact σ² of that rate, by quadrature."""
-        return 0.1814578
+        return float(_tavcs()[-1])
 
     def init(self, key: PRNGKeyArray, /) -> PumpState:
         beta, mass = _beta_posterior()
@@ -77,6 +79,32 @@ class Pump(AbstractChain):
 
     def traits(self) -> Traits:
         return Traits(self.atoms)
+
+
+@functools.cache
+def _tavcs() -> Float[np.ndarray, "10"]:
+    """σ² of each rate.
+
+    With g(β) its centred mean given β, its covariance at lag k ≥ 1 is E[g P^(k−1) g], where P
+    moves β. Their sum is E[g ĝ], where ĝ solves Poisson's equation (I − P) ĝ = g.
+    """
+    beta, mass = _beta_posterior(_KERNEL_POINTS)
+    means = _mean_rates(beta)
+    g = means - mass @ means
+    variance = mass @ (g**2 + means / np.add.outer(beta, TIMES))
+    solution = np.linalg.solve(np.eye(len(beta)) - _beta_kernel(beta) + mass, g)
+    return variance + 2 * mass @ (g * solution)
+
+
+def _beta_kernel(beta: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+    """P on a geometric grid. The next β depends on the rates through their total alone."""
+    totals = _TOTAL_SPACING * np.arange(_TOTAL_POINTS)
+    frequencies = 2 * np.pi * np.fft.rfftfreq(_TOTAL_POINTS, _TOTAL_SPACING)
+    # Given β the total is a sum of independent gammas, whose Fourier transforms multiply.
+    factors = 1 + 1j * frequencies[:, None] / np.add.outer(beta, TIMES)[:, None]
+    to_total = np.fft.irfft(np.exp(-np.log(factors) @ np.add(FAILURES, RATE_SHAPE)))
+    log_mass = _BETA_POSTERIOR_SHAPE * np.log(beta) - np.outer(BETA_RATE + totals, beta)
+    return to_total @ scipy.special.softmax(log_mass, axis=1)
 
 
 def _mean_rates(beta: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 10"]:
