@@ -38,4 +38,4 @@ from .methods import Rerandomized as Rerandomized
 from .methods import Spectral as Spectral
 from .methods import Standard as Standard
 from .results._estimate import Estimate as Estimate
-from .results._estimate import pool as pool
+from .results._stacking import pool as pool

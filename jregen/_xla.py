@@ -1,4 +1,4 @@
-"""Compiling the library's kernels, and every workaround for XLA, each with what it gains."""
+"""Compiling the library's kernels, and the array helpers that serve NumPy and JAX alike."""
 
 import functools
 import math

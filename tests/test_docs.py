@@ -56,9 +56,9 @@ def derivatives_are_as_said(found, text):
 def the_subclass_halves_the_weights(found, text):
     path = jregen.sample(jregen.models.TwoState(0.2), key=jax.random.key(0), steps=10_000)
     halved = jregen.estimate(path.values, path.weights / 2)
-    assert path.estimate(found["Halved"](), key=jax.random.key(0)).tavc == pytest.approx(
-        halved.tavc
-    )
+    assert path.estimate(found["Halved"]()).tavc == pytest.approx(halved.tavc)
+    for result in (found["stored"], found["live"]):
+        assert f"{result.method} {result.tavc:.4f}" in text
 
 
 def the_sweep_is_as_printed(found, text):

@@ -13,13 +13,12 @@ from jregen._validation import is_traced, require, require_function
 from jregen._variables import Variables, find_columns, variables_of
 from jregen._xla import jit_unoptimised, keeping_precision
 from jregen.checks._derived import not_linear
+from jregen.checks._precedence import Findings, flag, flags_of, gravest, status_of, winner
 from jregen.checks._status import Status
 from jregen.methods._spectral import Spectral, error_along
 from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
-
-_NO_STATUS = 1000
 
 
 def function_of_means(
@@ -142,14 +141,15 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
         shift = jnp.where(anew, 2 * error * pull / form, shift)
     error, value = jnp.where(form > rounding, error, jnp.inf), function(means)
     ends = jnp.stack([function(means + shift) - 2 * error, function(means - shift) + 2 * error])
-    inherited = jnp.where(used & (status != Status.OK), status, _NO_STATUS).min()
     undefined = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all())
-    rules = [
-        (undefined & jnp.isfinite(means).all(), Status.BAD_VALUES),
-        (inherited != _NO_STATUS, inherited),
-        (form < -rounding, Status.NEGATIVE_VARIANCE),
-        ((form <= rounding) & jnp.any(gradient != 0), Status.ZERO_VARIANCE),
-        (not_linear(abs(ends - value).max(), 2 * error), Status.NOT_LINEAR),
-    ]
-    code = jnp.select([rule[0] for rule in rules], [jnp.int32(rule[1]) for rule in rules], 0)
-    return jnp.where(undefined, jnp.nan, error), jnp.where(used, dof, jnp.inf).min(), code
+    inherited = jnp.where(used, flags_of(status), 0).max()
+    findings: Findings = {
+        Status.NEGATIVE_VARIANCE: form < -rounding,
+        Status.ZERO_VARIANCE: (form <= rounding) & jnp.any(gradient != 0),
+        Status.NOT_LINEAR: not_linear(abs(ends - value).max(), 2 * error),
+    }
+    # Those checks rest on the means' error bars, so they count only where those are sound.
+    flags = jnp.where(inherited > 0, inherited, winner(findings))
+    flags = gravest(flags, flag(Status.BAD_VALUES, undefined & jnp.isfinite(means).all()))
+    fewest_dof = jnp.where(used, dof, jnp.inf).min()
+    return jnp.where(undefined, jnp.nan, error), fewest_dof, status_of(flags)

@@ -19,9 +19,10 @@ from jregen.drivers._estimate import estimate_path
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod
 from jregen.results._axes import indexed
-from jregen.results._estimate import Estimate, pool
+from jregen.results._estimate import Estimate
 from jregen.results._intervals import critical_value
 from jregen.results._result import report
+from jregen.results._stacking import pool
 from jregen.results._table import AbstractTable
 from jregen.sums._draws import Draws
 

@@ -35,9 +35,10 @@ from jregen.methods._defaults import DEFAULT_METHOD, default_method
 from jregen.methods._method import AbstractMethod, defined_in
 from jregen.methods._regenerative import AbstractSingleAtom
 from jregen.random._words import word
-from jregen.results._estimate import Estimate, stack
+from jregen.results._estimate import Estimate
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import raise_faults, report
+from jregen.results._stacking import stack
 from jregen.sums._draws import Draws, Seeds, Segment
 from jregen.sums._quadratic import cut_off, delayed
 

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jregen._validation import is_traced, require
 from jregen._xla import keeping_precision
 from jregen.checks._derived import cycle_count_bias
+from jregen.checks._precedence import flags_of, gravest, status_of
 from jregen.checks._status import Status
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import critical_value
@@ -169,5 +170,5 @@ def _ratio(top: _Linear, bottom: _Linear) -> _Linear:
     terms = np.zeros((max(len(top.terms), len(bottom.terms)), *np.shape(value)))
     terms[: len(top.terms)] += top.terms
     terms[: len(bottom.terms)] -= np.multiply.outer(bottom.terms, value)
-    status = np.where(top.status == Status.OK, bottom.status, top.status)
+    status: Any = status_of(gravest(flags_of(top.status), flags_of(bottom.status)))
     return _Linear(value, terms / bottom.value, status, min(top.replications, bottom.replications))

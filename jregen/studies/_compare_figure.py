@@ -1,20 +1,16 @@
 """The figure, the main columns and the notes of a race."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from jregen.studies._labels import as_label
 from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series
+from jregen.studies._measurements import Measurements
 from jregen.studies._scales import log_if_wide, log_x, signed_log_y
 from jregen.studies._series import GUIDE, SECOND_GUIDE, entrant_looks
 from jregen.studies._style import panels
 from jregen.studies._typeset import Note, latex_text
-
-if TYPE_CHECKING:
-    from jregen.studies._study import Study
 
 _MEASURES = ("bias", "rmse", "coverage")
 COLUMNS = ("method", "steps", *_MEASURES, *(f"{name}_error" for name in _MEASURES))
@@ -25,7 +21,7 @@ BARS = "Bars are one standard error. Markers that coincide are offset."
 _LARGEST_LINEAR_BIAS = 3  # A larger one would flatten all the others.
 
 
-def headings(study: "Study", math: bool) -> dict[str, str]:
+def headings(study: Measurements, math: bool) -> dict[str, str]:
     found = {"method": "Method", "steps": "Steps", "bias": "Relative bias"}
     found |= {"rmse": "Relative RMSE", "coverage": "Coverage"}
     if _has_own_coverage(study):
@@ -33,7 +29,7 @@ def headings(study: "Study", math: bool) -> dict[str, str]:
     return found | {f"ratio[{x}]": f"Var / Var({latex_text(x, math)})" for x in _baseline(study)}
 
 
-def notes(study: "Study") -> list[Note]:
+def notes(study: Measurements) -> list[Note]:
     if "interval" not in study.settings:
         own = r"Coverage is of each entrant's own 95\% interval; these differ."
         return [Note("coverage is of each entrant's own 95% interval; these differ.", own)]
@@ -48,7 +44,7 @@ def notes(study: "Study") -> list[Note]:
     return [same, skewed] if _has_own_coverage(study) else [same]
 
 
-def draw(study: "Study", columns: int, math: bool) -> Figure:
+def draw(study: Measurements, columns: int, math: bool) -> Figure:
     entrants = dict(study.groups("method"))
     looks = entrant_looks(entrants, study.settings)
     interval = INTERVAL if "interval" in study.settings else "each entrant's own 95% interval"
@@ -80,10 +76,10 @@ def draw(study: "Study", columns: int, math: bool) -> Figure:
     return explain(figure, BARS + " What is not finite is left out." * has_gaps)
 
 
-def _has_own_coverage(study: "Study") -> bool:
+def _has_own_coverage(study: Measurements) -> bool:
     return "own_coverage" in study.table and not np.isnan(study["own_coverage"]).all()
 
 
-def _baseline(study: "Study") -> list[str]:
+def _baseline(study: Measurements) -> list[str]:
     """The race's first method, unless its column has been removed."""
     return [name[6:-1] for name in study.table if name.startswith("ratio[")][:1]

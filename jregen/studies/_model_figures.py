@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +12,7 @@ from jregen import theory
 from jregen.studies._labels import as_label
 from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series, legend_entry, unjoined
+from jregen.studies._measurements import Measurements
 from jregen.studies._scales import log_if_wide, log_x, log_y
 from jregen.studies._series import FILLS, GUIDE, method_at, series, variant
 from jregen.studies._splitting_figures import (
@@ -28,9 +28,6 @@ from jregen.studies._splitting_figures import (
 )
 from jregen.studies._style import panels, subplots
 
-if TYPE_CHECKING:
-    from jregen.studies._study import Study
-
 TITLES = {
     "independent": "Independent normal",
     "two-state": "Two-state chain",
@@ -43,7 +40,7 @@ _ANY_METHOD = {"color": "0.45", "marker": "o", "linestyle": "none"}
 _POINTS = "Points are measured, with bars of one standard error."
 
 
-def draw_across_models(table: "Study", math: bool) -> Figure:
+def draw_across_models(table: Measurements, math: bool) -> Figure:
     """The figure of a table that the script wrote, known by its columns."""
     views = {
         ("kind", "variance"): variance,
@@ -63,7 +60,7 @@ def draw_across_models(table: "Study", math: bool) -> Figure:
     )
 
 
-def variance(table: "Study") -> Figure:
+def variance(table: Measurements) -> Figure:
     figure, models = _model_panels(table)
     for axes, rows in models:
         for label, look, _, own in _entrants(rows, table):
@@ -78,7 +75,7 @@ def variance(table: "Study") -> Figure:
     return explain(figure, f"{_POINTS} Curves are exact.")
 
 
-def quantiles(table: "Study") -> Figure:
+def quantiles(table: Measurements) -> Figure:
     models, ps = dict(table.groups("model")), np.unique(table["p"])
     shape = len(models), len(ps)
     figure, grid = subplots(
@@ -104,7 +101,7 @@ def quantiles(table: "Study") -> Figure:
     return explain(figure, columns=7)
 
 
-def distance(table: "Study") -> Figure:
+def distance(table: Measurements) -> Figure:
     figure, models = _model_panels(table, sharey=True)
     for axes, rows in models:
         entrants = list(_entrants(rows, table))
@@ -115,7 +112,7 @@ def distance(table: "Study") -> Figure:
     return explain(figure)
 
 
-def ratio(table: "Study") -> Figure:
+def ratio(table: Measurements) -> Figure:
     figure, (left, right) = subplots(1, 2, sharey=True)
     ts, title = _t_range(table), table["model"][0]
     against_t = table.where(sweep="t")
@@ -136,7 +133,7 @@ def ratio(table: "Study") -> Figure:
     return explain(figure, rf"{_POINTS} Curves are the limits as $\varepsilon\to0$.")
 
 
-def centring(table: "Study") -> Figure:
+def centring(table: Measurements) -> Figure:
     figure, (means, variances) = subplots(1, 2)
     ts = _t_range(table)
     for axes, name, unit in ((means, "mean", MEAN), (variances, "variance", VARIANCE)):
@@ -152,7 +149,7 @@ def centring(table: "Study") -> Figure:
     return explain(figure, rf"{_POINTS} Curves are the limits as $\varepsilon\to0$.", columns=2)
 
 
-def finite(table: "Study") -> Figure:
+def finite(table: Measurements) -> Figure:
     figure, models = _model_panels(table, sharey=True)
     for axes, rows in models:
         for label, look, p, own in _entrants(rows, table):
@@ -171,8 +168,8 @@ def finite(table: "Study") -> Figure:
 
 
 def _model_panels(
-    table: "Study", sharey: bool = False
-) -> tuple[Figure, list[tuple[Axes, "Study"]]]:
+    table: Measurements, sharey: bool = False
+) -> tuple[Figure, list[tuple[Axes, Measurements]]]:
     models = dict(table.groups("model"))
     figure, every = panels(len(models), 1 if len(models) == 1 else 2, sharey=sharey)
     for axes, name in zip(every, models, strict=True):
@@ -180,14 +177,14 @@ def _model_panels(
     return figure, list(zip(every, models.values(), strict=True))
 
 
-def _entrants(rows: "Study", table: "Study") -> Iterator[Entrant]:
+def _entrants(rows: Measurements, table: Measurements) -> Iterator[Entrant]:
     return by_p(rows, table["p"].tolist())
 
 
-def _over_limit(rows: "Study") -> Float[np.ndarray, " rows"]:
+def _over_limit(rows: Measurements) -> Float[np.ndarray, " rows"]:
     with np.errstate(divide="ignore", invalid="ignore"):
         return rows["measured"] / rows["limit"]
 
 
-def _t_range(table: "Study") -> Float[np.ndarray, " t"]:
+def _t_range(table: Measurements) -> Float[np.ndarray, " t"]:
     return np.geomspace(table["t"].min() / 1.3, table["t"].max() * 1.3, 80)

@@ -1,7 +1,7 @@
 """The figure, the main columns and the notes of the small-splitting study of one model."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,15 +12,13 @@ from jregen import theory
 from jregen.studies._labels import as_label
 from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series, unjoined
+from jregen.studies._measurements import Measurements
 from jregen.studies._offsets import side_by_side
 from jregen.studies._scales import categories, log_if_wide, log_x, log_y
 from jregen.studies._series import BAND, GUIDE, Look, entrant_looks, looks, method_at
 from jregen.studies._style import panels
 from jregen.studies._typeset import Note
 from jregen.theory._variants import Centring
-
-if TYPE_CHECKING:
-    from jregen.studies._study import Study
 
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 0.99)
 COLUMNS = ("model", "p", "epsilon", "steps", "t", "variance", "variance_error", "limit")
@@ -40,10 +38,10 @@ class Entrant(NamedTuple):
     label: str
     look: Look
     p: float
-    rows: "Study"
+    rows: Measurements
 
 
-def headings(study: "Study", math: bool) -> dict[str, str]:
+def headings(study: Measurements, math: bool) -> dict[str, str]:
     every = {"t": "$t$", "epsilon": r"$\varepsilon$", "p": "$p$", "steps": "Steps"}
     if "method" in study.table:  # Rivals may differ in bias, which a variance does not show.
         every |= {"method": "Method", "mean": r"E $V/\sigma^2$"}
@@ -53,7 +51,7 @@ def headings(study: "Study", math: bool) -> dict[str, str]:
     return {x: heading for x, heading in every.items() if x in study.table and x not in unknown}
 
 
-def notes(study: "Study") -> list[Note]:
+def notes(study: Measurements) -> list[Note]:
     centre = _CENTRES[_centring(study)]
     found = [Note(f"V is centred at {centre}.", f"$V$ is centred at {centre}.")]
     if "method" in study.table:
@@ -64,7 +62,7 @@ def notes(study: "Study") -> list[Note]:
     return found
 
 
-def draw(study: "Study", columns: int, math: bool) -> Figure:
+def draw(study: Measurements, columns: int, math: bool) -> Figure:
     """Against ε at the middle t, and against t at the least ε."""
     ts = np.unique(study["t"])
     rows = study.where(t=ts[len(ts) // 2])
@@ -86,7 +84,7 @@ def draw(study: "Study", columns: int, math: bool) -> Figure:
     return explain(figure, note)
 
 
-def by_p(rows: "Study", ps: Sequence[float]) -> Iterator[Entrant]:
+def by_p(rows: Measurements, ps: Sequence[float]) -> Iterator[Entrant]:
     """The estimators that `rows` has. Their looks are settled by all the study's `ps`."""
     for p, look in looks({p: method_at(p) for p in sorted({*ps, *rows["p"]})}).items():
         if len(own := rows.where(p=p)):
@@ -154,7 +152,7 @@ def _distances(axes: Axes, entrants: Sequence[Entrant]) -> None:
     axes.set(ylabel="distance", title=f"K–S distance to the limit at {_at_t(entrants)}")
 
 
-def _ratios(axes: Axes, study: "Study", math: bool) -> None:
+def _ratios(axes: Axes, study: Measurements, math: bool) -> None:
     thinnest = study.where(epsilon=study["epsilon"].min())
     first, first_p = _baseline(study, math)
     has_curves = not np.isnan(first_p)
@@ -176,7 +174,7 @@ def _ratios(axes: Axes, study: "Study", math: bool) -> None:
     axes.set(xlabel=T, ylabel="ratio", title=title)
 
 
-def _entrants(rows: "Study", math: bool) -> Iterator[Entrant]:
+def _entrants(rows: Measurements, math: bool) -> Iterator[Entrant]:
     if "method" not in rows.table:
         yield from by_p(rows, rows.settings.get("p", ()))
         return
@@ -185,7 +183,7 @@ def _entrants(rows: "Study", math: bool) -> Iterator[Entrant]:
         yield Entrant(as_label(label, math), own_looks[label], own["p"][0], own)
 
 
-def _baseline(study: "Study", math: bool) -> tuple[str, float]:
+def _baseline(study: Measurements, math: bool) -> tuple[str, float]:
     """The label and the p of the entrant that the ratios are over. Its rows may be left out."""
     if "method" not in study.table:
         p = min(study.settings.get("p", study["p"]))
@@ -203,9 +201,9 @@ def _at_t(entrants: Sequence[Entrant]) -> str:
     return f"$t={entrants[0].rows['t'][0]:g}$"
 
 
-def _centring(study: "Study") -> Centring:
+def _centring(study: Measurements) -> Centring:
     return "estimated" if study.settings.get("centring") == "estimated" else "true"
 
 
-def _has(study: "Study", name: str) -> bool:
+def _has(study: Measurements, name: str) -> bool:
     return name in study.table and not np.isnan(study[name]).all()

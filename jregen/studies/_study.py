@@ -3,20 +3,19 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jaxtyping import Shaped
 from matplotlib.figure import Figure
 
 from jregen._files import replacing
 from jregen._validation import require
 from jregen.results._table import aligned
 from jregen.studies import _compare_figure, _splitting_figures
-from jregen.studies._csv import Columns, Rows, from_csv, to_csv
+from jregen.studies._csv import Rows, from_csv, to_csv
+from jregen.studies._measurements import Measurements
 from jregen.studies._model_figures import draw_across_models
 from jregen.studies._style import render, style
 from jregen.studies._typeset import Note, booktabs, latex_number, latex_text, plus_minus
@@ -28,22 +27,13 @@ _KINDS = {"compare": _compare_figure, "small_splitting": _splitting_figures}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Study:
+class Study(Measurements):
     """The measurements of an experiment. `study[name]` is a column, and `len(study)` counts rows.
 
     Attributes:
         table: Equally long NumPy columns by name. NAME_error is the standard error of NAME.
         settings: What they were measured with.
     """
-
-    table: Columns
-    settings: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        table = {name: np.asarray(cells) for name, cells in self.table.items()}
-        shapes = {cells.shape for cells in table.values()}
-        require([len(x) for x in shapes] == [1], "A table needs columns, all equally long.")
-        object.__setattr__(self, "table", table)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
@@ -60,26 +50,6 @@ class Study:
         except ValueError as error:
             raise ValueError(f"{file} is not a saved study: {error}.") from None
         return study
-
-    def __getitem__(self, name: str) -> Shaped[np.ndarray, " rows"]:
-        return self.table[name]
-
-    def __len__(self) -> int:
-        return len(next(iter(self.table.values())))
-
-    __iter__ = None  # Else Python would iterate by asking for the columns 0, 1, 2, ...
-
-    def where(self, **wanted: Any) -> "Study":
-        """The rows whose named columns hold the given values."""
-        keep = np.ones(len(self), bool)
-        for name, value in wanted.items():
-            keep &= self[name] == value
-        return Study({name: cells[keep] for name, cells in self.table.items()}, self.settings)
-
-    def groups(self, name: str) -> Iterator[tuple[Any, "Study"]]:
-        """Each value of a column, in order of first appearance, with its rows."""
-        for value in dict.fromkeys(self[name].tolist()):
-            yield value, self.where(**{name: value})
 
     def plot(self, *, columns: int = 2, math: bool = False) -> Figure:
         """The figure, one column of a journal wide (3.4 in) or two (7 in).

@@ -1,6 +1,8 @@
 """The package as a whole."""
 
 import ast
+import collections
+import graphlib
 import pathlib
 import subprocess
 import sys
@@ -9,41 +11,81 @@ import jregen
 
 PACKAGE = pathlib.Path(jregen.__file__).parent
 LAYERS = [
-    {"_validation", "_files", "_loops", "_meshes", "_placement", "_xla", "runtime"},
-    {"io"},
-    {"random", "results", "theory"},
+    {"_files", "_method_names", "_validation", "_warnings", "runtime"},
+    {"_placement"},
+    {"_loops"},
+    {"_xla"},
+    {"_meshes", "_variables"},
+    {"io", "random", "theory"},
     {"_chain"},
+    {"_wrapper", "sums"},
+    {"checks"},
+    {"results"},
     {"methods"},
-    {"weights", "finite"},
-    {"models", "mcmc"},
-    {"checkpoint"},
-    {"drivers"},
+    {"checkpoint", "weights", "finite"},
+    {"drivers", "models", "mcmc"},
     {"diagnostics", "permutation", "plots", "transient"},
     {"studies"},
     {"cli"},
     {"__main__"},
 ]
 CHAINS = {"weights", "finite", "models", "mcmc"}
+PROTOCOL = {"methods._method", "methods._defaults"}
+# These two are built on particular methods, as a user's program might be.
+USERS_OF_METHODS = {"drivers._derivative", "drivers._shares"}
+
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imports():
-    for path in PACKAGE.rglob("*.py"):
-        source = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jregen."):
-                yield source, node.module.split(".")[1]
+def imported_by(tree):
+    """The package's modules that one imports, in a function or only for its types too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            each = (f"{node.module}.{alias.name}" for alias in node.names)
+            names = [x if x.removeprefix("jregen.") in MODULES else node.module for x in each]
+        else:
+            continue
+        yield from (name.removeprefix("jregen.") for name in names if name.startswith("jregen."))
 
 
-def test_imports_run_one_way_and_chains_know_no_estimator():
+IMPORTS = {name: set(imported_by(tree)) for name, tree in MODULES.items()}
+EDGES = [(source, target) for source, targets in IMPORTS.items() for target in targets]
+
+
+def folder(module):
+    return module.partition(".")[0]
+
+
+def test_the_folders_import_one_way():
     height = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for source, target in set(imports()):
-        assert (
-            source == target
-            or height[source] > height[target]
-            or height[source] == 0 == height[target]
-        ), (source, target)
-        assert not (source in CHAINS and target == "methods"), source
-        assert not (source == "drivers" and target in CHAINS), target
+    between = {(folder(x), folder(y)) for x, y in EDGES if folder(x) != folder(y)}
+    assert [(x, y) for x, y in between if height[x] <= height[y]] == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(MODULES)
+
+
+def test_chains_know_no_method_and_drivers_no_one_method_or_chain():
+    for source, target in EDGES:
+        assert not (folder(source) in CHAINS and folder(target) == "methods"), source
+        if folder(source) == "drivers":
+            assert folder(target) not in CHAINS, source
+            if folder(target) == "methods":
+                assert target in PROTOCOL or source in USERS_OF_METHODS, source
+
+
+def test_no_two_classes_have_one_name():
+    classes = (x for tree in MODULES.values() for x in tree.body if isinstance(x, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_importing_changes_no_setting_and_creates_no_array():

@@ -120,6 +120,7 @@ def test_the_pump_has_its_exact_posterior():
     assert_covers(pooled, PUMP_MEANS)
     assert_mean(runs.tavc_at(np.array(PUMP_MEANS))[:, -2:], [0.1814578, 0.9820300])
     assert pooled.rate == pytest.approx(0.4, abs=0.003)
+    assert models.Pump().tavc == pytest.approx(0.1814578, abs=5e-8)
 
 
 @pytest.mark.parametrize(("accelerated", "rate"), [(True, 0.75), (False, 0.5)])
