@@ -38,7 +38,7 @@ class Auto(AbstractEstimator):
     Each column of each result, or of each pool, makes its own choice, which `Estimate.method` and
     `Estimate.reason` give. There is enough regeneration from 2,000 effective cycles on, and from
     100 if they are at least twice the degrees of freedom of `Spectral`. The weights must also
-    pass their check: neither segment sums nor `Spectral` may find σ² to be clearly larger.
+    pass their check: neither block sums nor `Spectral` may find σ² to be clearly larger.
 
     The regenerative method is `Derandomized`, with the lag of the model; for a model or a `Path`
     with several atoms it is `MultiAtom`. A bare array of weights is taken to have lag 1.
@@ -107,9 +107,8 @@ class Auto(AbstractEstimator):
         cycles = self._regenerative.variance(sums.regenerative, run)
         spectral = self._spectral.variance(sums.spectral, run)
 
-        wrong = (cycles.flags == flag(Status.WRONG_WEIGHTS, True)) | _spectral_is_larger(
-            cycles, spectral
-        )
+        block_sums_are_larger = cycles.flags == flag(Status.WRONG_WEIGHTS, True)
+        wrong = block_sums_are_larger | _spectral_is_larger(cycles, spectral)
         candidate = xp.where(wrong, _WRONG_WEIGHTS, _ENOUGH)
         candidate = xp.where(_enough_regenerations(cycles, spectral), candidate, _TOO_FEW)
         regenerates = candidate == _ENOUGH

@@ -178,8 +178,8 @@ class HittingChance(AbstractTwoAtoms):
 
     The standard estimator is the mean over cycles of the product of the ratios up to the hit, or
     of 0 if there is none. Here it is averaged over all permutations of the w-cycles. To keep the
-    memory fixed, a cycle that makes over 16 loops at w before the passage that hits counts as it
-    happened and not in that average. Over a fixed number of cycles the sum is exactly unbiased.
+    memory fixed, a cycle that makes over 16 loops at w before it hits counts as it happened and
+    not in that average. Over a fixed number of cycles the sum is exactly unbiased.
 
     Args:
         v: The atom to start from.

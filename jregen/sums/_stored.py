@@ -39,6 +39,14 @@ class _PieceDraws(NamedTuple):
     lengths: Int[Array, "1 lane"]
 
 
+class _UpdateState(NamedTuple):
+    """A method part of the way through stored paths."""
+
+    memory: PyTree
+    added: PyTree  # to the totals that it began with
+    rounding: PyTree | None  # of `added`, in float32
+
+
 class StoredPaths(NamedTuple):
     """Paths of one length, as time by column by lane, with a chain in each lane."""
 
@@ -94,15 +102,16 @@ class StoredPaths(NamedTuple):
         """The new memory, and what to add to the totals, after `update` on every segment."""
         xp, n = namespace(self.z), len(self.draws.values)
         zeros = jax.tree.map(xp.zeros_like, totals)
-        state = memory, zeros, None if self.z.x.dtype == np.float64 else zeros
+        state = _UpdateState(memory, zeros, None if self.z.x.dtype == np.float64 else zeros)
         if xp is jnp:
             rows = min(n, _SEGMENT_ROWS)
-            return _update(update, totals, state, self._window(0, n + -n % rows), rows, 0, n)[:2]
+            state = _update(update, totals, state, self._window(0, n + -n % rows), rows, 0, n)
+            return state.memory, state.added
         size = _SEGMENT_ROWS * _WINDOW_SEGMENTS
         for first in range(0, n, size):
             span = np.int32(first), np.int32(min(size, n - first))
             state = _update(update, totals, state, self._window(first, size), _SEGMENT_ROWS, *span)
-        return jax.device_get(state[:2])
+        return jax.device_get((state.memory, state.added))
 
     def _window(self, first: int, size: int) -> "StoredPaths":
         draws = jax.tree.map(lambda x: padded(x[first : first + size], size, 0), self.draws)
@@ -126,20 +135,20 @@ def _scan_group(
 def _update(
     update: Update,
     totals: PyTree,
-    state: tuple,
+    state: _UpdateState,
     window: StoredPaths,
     rows: int,
     first: Any,
     length: Any,
-) -> tuple:
-    """Go on from the memory, what has been added to `totals`, and its rounding."""
+) -> _UpdateState:
+    """Go on through the `length` draws of a window that begins at draw `first`."""
 
-    def add_segment(index: Array, state: tuple) -> tuple:
-        (memory, added, rounding), since = state, jnp.int32(index * rows)
+    def add_segment(index: Array, state: _UpdateState) -> _UpdateState:
+        since = jnp.int32(index * rows)
         draws = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, since, rows), window.draws)
         earlier, count = window.earlier.plus(first + since), jnp.minimum(length - since, rows)
         segment = Segment.of(draws, window.seeds, earlier, count).centred(window.centring)
-        memory, more = update(memory, add_trees(totals, added), segment)
-        return memory, *add_compensated(added, more, rounding)
+        memory, more = update(state.memory, add_trees(totals, state.added), segment)
+        return _UpdateState(memory, *add_compensated(state.added, more, state.rounding))
 
     return fori_loop((length + rows - 1) // rows, add_segment, state)
