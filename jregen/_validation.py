@@ -54,12 +54,10 @@ def explaining_tracer_errors() -> Iterator[None]:
     except TRACER_ERRORS as error:
         if isinstance(error, jax.errors.TracerBoolConversionError):
             mistake = "has a Python `if`, `while`, `and`, `or`, `max` or `min` on"
-            remedy = (
-                "jax.numpy.where(condition, a, b), &, |, jax.numpy.maximum or jax.lax.while_loop"
-            )
+            remedy = "jnp.where(condition, a, b), &, |, jnp.maximum or jax.lax.while_loop"
         elif isinstance(error, jax.errors.TracerArrayConversionError):
             mistake = "calls NumPy or SciPy on, or indexes a NumPy array with,"
-            remedy = "jax.numpy and jax.scipy, and jax.numpy.asarray(table)[index]"
+            remedy = "jax.numpy and jax.scipy, and jnp.asarray(table)[index]"
         else:
             mistake = "uses math, float, int, range, a list's index or a shape that depends on"
             remedy = "jax.numpy, arrays of a fixed shape, and jax.lax.fori_loop"
