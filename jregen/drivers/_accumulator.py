@@ -12,8 +12,9 @@ from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
 from jregen._variables import split_names
 from jregen.drivers._draws import check_inputs, find_fault, read_path
-from jregen.drivers._estimate import Progress, add_paths, coin_seeds
+from jregen.drivers._estimate import coin_seeds
 from jregen.drivers._running import results_of
+from jregen.drivers._stored import Progress, add_paths
 from jregen.methods._defaults import DEFAULT_METHOD
 from jregen.methods._method import Methods, atom_limit, flatten_methods
 from jregen.results._estimate import on_device

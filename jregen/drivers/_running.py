@@ -76,14 +76,13 @@ class RunningStatistics(NamedTuple):
             tick = xp.maximum(xp.where(empty, 0, old.tick), power_of_two_below(longest))
         return Centring(half_shift, unit, tick)
 
-    def recentred(self, coming: Blocks, longest: PerLane | None) -> "RunningStatistics":
-        """The same sums in that centring."""
-        new = self.centring_for(coming, longest)
+    def recentred(self, new: Centring, *, timed: bool) -> "RunningStatistics":
+        """The same sums in another centring. Unless they are `timed` its tick is the same."""
         old = choose(
             self.totals.moments.dd == 0, new._replace(unit=self.centring.unit), self.centring
         )
         state = self.memories, self.totals, self.rounding
-        memories, totals, rounding = recentre(state, old, new, timed=longest is not None)
+        memories, totals, rounding = recentre(state, old, new, timed=timed)
         return self._replace(centring=new, memories=memories, totals=totals, rounding=rounding)
 
     def plus(
@@ -151,7 +150,8 @@ def add_segment(
     blocks, coming = record_rows(
         blocks, values, durations, segment.live, half_first, earlier, segment.length, room
     )
-    running = running._replace(half_first=half_first, blocks=blocks).recentred(coming, longest)
+    running = running._replace(half_first=half_first, blocks=blocks)
+    running = running.recentred(running.centring_for(coming, longest), timed=longest is not None)
     segment = segment.centred(running.centring)
     states = zip(methods, running.memories, running.totals.methods, strict=True)
     updates = (method.update(memory, totals, segment) for method, memory, totals in states)

@@ -1,7 +1,6 @@
 """Choosing between regeneration and `Spectral`, column by column."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -26,7 +25,7 @@ _ENOUGH, _TOO_FEW, _WRONG_WEIGHTS = range(3)  # the places of the candidates
 
 
 class Both(NamedTuple):
-    """A memory, totals or sums for each of the two methods."""
+    """A memory, totals, scan or sums for each of the two methods."""
 
     regenerative: Any  # None: the draws have no weights
     spectral: Any
@@ -72,18 +71,28 @@ class Auto(AbstractEstimator):
         return _side_by_side(regenerative, self._spectral.start(segment))
 
     def update(self, memory: Both, totals: Both, segment: Segment) -> tuple[Both, Both]:
-        return self._each(lambda method, *state: method.update(*state, segment), memory, totals)
-
-    def _update_stored(self, memory: Both, totals: Both, paths: StoredPaths) -> tuple[Both, Both]:
-        return self._each(
-            lambda method, *state: method._update_stored(*state, paths), memory, totals
-        )
-
-    def _each(self, update: Callable[..., tuple], memory: Both, totals: Both) -> tuple[Both, Both]:
         regenerative = _UNUSED
         if totals.regenerative is not None:
-            regenerative = update(self._regenerative, memory.regenerative, totals.regenerative)
-        return _side_by_side(regenerative, update(self._spectral, memory.spectral, totals.spectral))
+            state = memory.regenerative, totals.regenerative
+            regenerative = self._regenerative.update(*state, segment)
+        spectral = self._spectral.update(memory.spectral, totals.spectral, segment)
+        return _side_by_side(regenerative, spectral)
+
+    def _piece_scans(self, paths: StoredPaths) -> Both:
+        has_weights = paths.draws.weights is not None
+        regenerative = self._regenerative._piece_scans(paths) if has_weights else None
+        return Both(regenerative, self._spectral._piece_scans(paths))
+
+    def _update_stored(
+        self, memory: Both, totals: Both, paths: StoredPaths, pieces: Both
+    ) -> tuple[Both, Both]:
+        regenerative = _UNUSED
+        if totals.regenerative is not None:
+            state = memory.regenerative, totals.regenerative
+            regenerative = self._regenerative._update_stored(*state, paths, pieces.regenerative)
+        state = memory.spectral, totals.spectral
+        spectral = self._spectral._update_stored(*state, paths, pieces.spectral)
+        return _side_by_side(regenerative, spectral)
 
     def finish(
         self, memory: Both, totals: Both, path: SufficientStatistics

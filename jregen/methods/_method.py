@@ -12,7 +12,7 @@ from jregen._method_names import method_name
 from jregen.checks._variance import RunEvidence, TotalVariance
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
-from jregen.sums._stored import StoredPaths
+from jregen.sums._stored import PieceScan, StoredPaths
 
 
 class Needs(NamedTuple):
@@ -58,14 +58,24 @@ class AbstractMethod(eqx.Module):
         The arrays are NumPy's unless they are traced.
         """
 
-    def _update_stored(self, memory: Any, totals: Any, paths: StoredPaths) -> tuple[PyTree, PyTree]:
-        """`update` on every segment of stored paths. A method may know a faster way to the same."""
+    def _piece_scans(self, paths: StoredPaths) -> PyTree[PieceScan]:
+        """What the method takes from the one loop over the pieces of stored paths, if anything."""
+        return None
+
+    def _update_stored(
+        self, memory: Any, totals: Any, paths: StoredPaths, pieces: Any
+    ) -> tuple[PyTree, PyTree]:
+        """`update` on every segment of stored paths. A method may know a faster way to the same.
+
+        `pieces` has the sums of its `_piece_scans`, with the pieces on the first axis.
+        """
         return paths.in_segments(self.update, memory, totals)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if not issubclass(defined_in(cls, "_update_stored"), defined_in(cls, "update")):
             # The faster way is that of another `update`, and would bypass this one.
+            cls._piece_scans = AbstractMethod._piece_scans  # type: ignore[method-assign]
             cls._update_stored = AbstractMethod._update_stored  # type: ignore[method-assign]
 
     def _suited_to(self, traits: Traits) -> Self:

@@ -48,7 +48,7 @@ from jregen.sums._quadratic import (
     merge,
     prepend,
 )
-from jregen.sums._stored import StoredPaths
+from jregen.sums._stored import PieceScan, ReverseScan, StoredPaths
 
 
 class Quadratic(NamedTuple):
@@ -85,7 +85,8 @@ class Quadratic(NamedTuple):
 
     def added_by_pieces(self, pieces: "_Scanned") -> "Quadratic":
         """What the pieces of a stored path add."""
-        draws, squared = merge(self.draws, pieces.draws), merge(self.squared, pieces.squared)
+        draws = merge(self.draws, pieces.draws.piece())
+        squared = merge(self.squared, pieces.squared.piece())
         return Quadratic(draws, squared, pieces.regenerations.sum(0))
 
     def sums(self, signed: bool = False) -> CycleSums:
@@ -93,25 +94,24 @@ class Quadratic(NamedTuple):
 
 
 class _Scanned(NamedTuple):
-    """The same for some rows, each form as a `Prefix`, a `Suffix` or a `Piece`."""
+    """The same for some rows, each form as a `Prefix` or a `Suffix`."""
 
     draws: Any
     squared: Any
     regenerations: PerLane
 
 
-def _as_piece(segment: Segment, weights: Weights, full: bool) -> _Scanned:
-    def step(later: _Scanned, g: Sum, w: Weight) -> _Scanned:
+def _reverse_scan(segment: Segment, weights: Weights, full: bool) -> ReverseScan:
+    def step(later: _Scanned, g: Sum, w: Weight, first: Array) -> _Scanned:
         return _Scanned(
             draws=prepend(later.draws, g, w),
             squared=prepend(later.squared, _time(g), _for_squares(w)),
-            regenerations=later.regenerations + w,
+            regenerations=later.regenerations + _counted(w, first),
         )
 
     zero = segment.zero_sum()
     start = _Scanned(Suffix.empty(zero, full), Suffix.empty(_time(zero), False), zero.d)
-    end = loops().scan_rows(step, start, segment.z, _counted(weights, segment.first), reverse=True)
-    return _Scanned(end.draws.piece(), end.squared.piece(), end.regenerations)
+    return ReverseScan(start, step, (weights, segment.first))
 
 
 def _time(z: Sum) -> Sum:
@@ -198,16 +198,20 @@ class AbstractSingleAtom(AbstractEstimator):
             memory, kept = memory.slide(segment, jnp.where(segment.first, 0, weights))
         return memory, totals.added_by(segment, self._weights(weights, segment), kept)
 
-    def _update_stored(
-        self, memory: Any, totals: Quadratic, paths: StoredPaths
-    ) -> tuple[Any, Quadratic]:
-        if self.lag > 1:  # Pieces would need one another's last draws.
-            return super()._update_stored(memory, totals, paths)
-        return memory, totals.added_by_pieces(paths.map_pieces(self._piece))
+    def _piece_scans(self, paths: StoredPaths) -> PieceScan | None:
+        # With a lag, pieces would need one another's last draws.
+        return self._scan if self.lag == 1 else None
 
-    def _piece(self, segment: Segment) -> _Scanned:
+    def _scan(self, segment: Segment) -> ReverseScan:
         weights = self._weights(segment.weights_of(self.atom), segment)
-        return _as_piece(segment, weights, self.covariance)
+        return _reverse_scan(segment, weights, self.covariance)
+
+    def _update_stored(
+        self, memory: Any, totals: Quadratic, paths: StoredPaths, pieces: _Scanned | None
+    ) -> tuple[Any, Quadratic]:
+        if pieces is None:
+            return paths.in_segments(self.update, memory, totals)
+        return memory, totals.added_by_pieces(pieces)
 
     def finish(
         self, memory: Any, totals: Quadratic, path: SufficientStatistics

@@ -26,7 +26,6 @@ from jregen.sums._centring import mean_offset, transform
 from jregen.sums._draws import Segment
 from jregen.sums._forms import Columns, Form, PerLane, Sum, map_sums, pair, with_diagonal
 from jregen.sums._quadratic import (
-    Piece,
     Prefix,
     Stretch,
     Suffix,
@@ -35,7 +34,7 @@ from jregen.sums._quadratic import (
     merge,
     prepend,
 )
-from jregen.sums._stored import StoredPaths
+from jregen.sums._stored import PieceScan, ReverseScan, StoredPaths
 
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
 
@@ -102,20 +101,20 @@ class Spectral(AbstractEstimator):
         end = loops().scan_rows(add, Prefix.after(totals.slow), segment.z, _slow_weights(segment))
         return LastDraws(last), SpectralTotals(lags, end.added_to(totals.slow))
 
+    def _piece_scans(self, paths: StoredPaths) -> PieceScan | None:
+        # Otherwise matrix products give the slow sums.
+        return self._scan if self.covariance or paths.is_timed else None
+
+    def _scan(self, segment: Segment) -> ReverseScan:
+        start = Suffix.empty(segment.zero_sum(len(MEMORIES)), self.covariance)
+        return ReverseScan(start, prepend, (_slow_weights(segment),))
+
     def _update_stored(
-        self, memory: LastDraws, totals: SpectralTotals, paths: StoredPaths
+        self, memory: LastDraws, totals: SpectralTotals, paths: StoredPaths, pieces: Suffix | None
     ) -> tuple[LastDraws, SpectralTotals]:
         lags, last = lag_products(memory.last, paths.z, self.covariance, timed=paths.is_timed)
-        if self.covariance or paths.is_timed:
-            pieces = paths.map_pieces(self._piece)
-        else:
-            pieces = slow_piece(paths.z.x)
-        return LastDraws(last), SpectralTotals(lags, merge(totals.slow, pieces))
-
-    def _piece(self, segment: Segment) -> Piece:
-        start = Suffix.empty(segment.zero_sum(len(MEMORIES)), self.covariance)
-        rows = segment.z, _slow_weights(segment)
-        return loops().scan_rows(prepend, start, *rows, reverse=True).piece()
+        slow = slow_piece(paths.z.x) if pieces is None else pieces.piece()
+        return LastDraws(last), SpectralTotals(lags, merge(totals.slow, slow))
 
     def finish(
         self, memory: LastDraws, totals: SpectralTotals, path: SufficientStatistics

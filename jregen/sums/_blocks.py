@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jregen._loops import HIGHEST, LOWEST, SUM, loops
 from jregen._validation import is_traced
-from jregen._xla import choose, namespace, power_of_two_below, repeat
+from jregen._xla import choose, namespace, repeat
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
 from jregen.sums._forms import Columns, PerLane, Sum, fraction_of
@@ -151,35 +151,41 @@ def provisional_blocks(
 ) -> Blocks:
     """The blocks of stored draws, in their places after `earlier` draws, before z is known.
 
-    For now each has the mean of them all, which is what the centring needs.
+    For now each has about the mean of them all, which is what the centring needs.
     """
     xp, draws = namespace(values), len(values)
     if durations is None:
-        ends = np.arange(BLOCKS + 1) * block_length(earlier + draws)
-        times: Any = np.diff(ends.clip(earlier, earlier + draws)).astype(values.dtype)[
-            :, None, None
-        ]
+        ends = np.arange(BLOCKS + 1)[:, None, None] * block_length(earlier + draws)
+        times: Any = np.diff(ends.clip(earlier, earlier + draws), axis=0).astype(values.dtype)
+        mean = values.mean(0)
     else:
-        times = _by_block(_SUM, durations, earlier)
+        times = sum_by_block(durations, earlier)
+        mean = (values * fraction_of(durations, times.sum(0))).sum(0)
     highest, lowest = (_by_block(how, values, earlier) for how in (_HIGHEST, _LOWEST))
-    # From the origin and to scale, so that no offset costs digits and no sum overflows.
-    largest = xp.maximum(xp.maximum(highest.max(0), -lowest.min(0)), abs(origin))
-    scale = power_of_two_below(largest / 4)  # so that 0.5 / scale is a normal number
-    terms = values * (0.5 / scale)
-    terms -= origin / scale
-    mean = (
-        terms.mean(0)
-        if durations is None
-        else (terms * fraction_of(durations, times.sum(0))).sum(0)
-    )
-    return Blocks(xp.broadcast_to(scale * mean, highest.shape), times, highest, lowest)
+    # This undoes an overflow of the sum, and keeps a constant exact.
+    mean = xp.minimum(xp.maximum(mean, lowest.min(0)), highest.max(0))
+    return Blocks(xp.broadcast_to(mean * 0.5 - origin, highest.shape), times, highest, lowest)
 
 
-def with_means(blocks: Blocks, z: Sum, centring: Centring, origin: Columns, earlier: Any) -> Blocks:
-    """Provisional blocks, with each one's own mean."""
-    offsets = fraction_of(_by_block(_SUM, z.x, earlier), blocks.times / centring.tick)
+def with_means(
+    blocks: Blocks, x: Float[Array, "block column lane"], centring: Centring, origin: Columns
+) -> Blocks:
+    """Provisional blocks with their own means, from each one's sum of x."""
+    offsets = fraction_of(x, blocks.times / centring.tick)
     means = centring.unit * offsets + (centring.half_shift - origin)
     return blocks._replace(means=namespace(means).where(blocks.times > 0, means, 0))
+
+
+def fill_blocks(size: int, earlier: Any, draws: int) -> bool:
+    """Whether these draws, cut into runs of `size`, are known to have no run in two blocks."""
+    if isinstance(earlier, Word):
+        return False
+    return earlier % size == 0 and block_length(earlier + draws) % size == 0
+
+
+def sum_by_block(rows: Rows, earlier: Any, size: int = 1) -> Float[Array, "block column lane"]:
+    """Each block's sum of the rows, which stand for `size` draws each and must `fill_blocks`."""
+    return _by_block(_SUM, rows, earlier, size)
 
 
 class _Reduction(NamedTuple):
@@ -194,12 +200,14 @@ _HIGHEST = _Reduction(-np.inf, np.maximum, lax.max, jax.ops.segment_max)
 _LOWEST = _Reduction(np.inf, np.minimum, lax.min, jax.ops.segment_min)
 
 
-def _by_block(how: _Reduction, rows: Rows, earlier: Any) -> Float[Array, "block column lane"]:
+def _by_block(
+    how: _Reduction, rows: Rows, earlier: Any, size: int = 1
+) -> Float[Array, "block column lane"]:
     count = len(rows)
     if isinstance(earlier, Word):  # A traced `Accumulator` cannot tell where the blocks end.
         bits = _length_bits(earlier.plus(jnp.asarray(count))).astype(np.uint32)
         return how.scattered(rows, earlier.plus(jnp.arange(count)).quotient(bits), BLOCKS)
-    length = block_length(earlier + count)
+    length, earlier = block_length(earlier + count * size) // size, earlier // size
     if is_traced(rows):
         window, padding = (length, 1, 1), [(0, -count % length), (0, 0), (0, 0)]
         found: Any = lax.reduce_window(rows, how.identity, how.traced, window, window, padding)

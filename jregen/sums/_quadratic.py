@@ -94,8 +94,9 @@ class Suffix(NamedTuple):
 
     def piece(self) -> Piece:
         # Just short of a certain regeneration, ℓ is finite and e^ℓ keeps its derivative.
-        almost_1 = 1 - jnp.finfo(self.lost.dtype).epsneg
-        return Piece(jnp.log1p(-almost_1 * self.lost), self.head, self.tail, self.form)
+        almost_1 = 1 - np.finfo(self.lost.dtype).epsneg
+        log_keep = namespace(self.lost).log1p(-almost_1 * self.lost)
+        return Piece(log_keep, self.head, self.tail, self.form)
 
 
 def prepend(later: Suffix, g: Sum, w: Weight) -> Suffix:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jregen
 from jregen import theory
-from jregen.drivers import _estimate as stored
+from jregen.drivers import _stored as stored
 from jregen.sums import _quadratic as scans
 from jregen.sums._forms import Sum
 

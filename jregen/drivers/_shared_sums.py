@@ -1,0 +1,98 @@
+"""What stored draws add to the totals and blocks that all methods share, and their faults.
+
+These sums go through the methods' loop over the pieces. Where no method has one they are plain
+reductions, which on the host have nothing to compile.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jregen._xla import constant, namespace
+from jregen.checks._input import limits
+from jregen.checks._precedence import Flags, flag, gravest
+from jregen.drivers._running import CHANGES_SEEN, RunningTotals
+from jregen.sums._blocks import fill_blocks, sum_by_block
+from jregen.sums._centring import Centring
+from jregen.sums._draws import Segment
+from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees
+from jregen.sums._stored import PIECE, ReverseScan, StoredPaths
+
+
+class _Sums(NamedTuple):
+    xx: Columns  # Σ x x / d
+    x: Columns
+    d: PerLane | None  # None: every duration is 1
+    changes: Columns  # of the value
+    faults: list[PerLane]  # for each limit, above 0 if a number breaks it
+
+
+class SharedSums(NamedTuple):
+    totals: RunningTotals  # with none of the methods'
+    flags: Flags
+    x_by_block: Float[Array, "block column lane"]
+
+    @staticmethod
+    def at_once(paths: StoredPaths, atoms: int | None) -> "SharedSums":
+        values, z = paths.draws.values, paths.z
+        sums = _Sums(
+            xx=(paths.deviations * z.x).sum(0),
+            x=z.x.sum(0),
+            d=None if paths.draws.durations is None else z.d.sum(0),
+            changes=_changes(values[:-1], values[1:]),
+            # Not by the extremes, in which XLA may overlook a NaN.
+            faults=[~limit.allows(limit.rows).all(0) for limit in limits(paths.draws, atoms)],
+        )
+        return _shared(sums, sum_by_block(z.x, paths.since), paths, atoms)
+
+    @staticmethod
+    def of_pieces(pieces: _Sums, paths: StoredPaths, atoms: int | None) -> "SharedSums":
+        """From the sums of `shared_scan`, with the pieces on the first axis."""
+        values, sums = paths.draws.values, jax.tree.map(lambda x: x.sum(0), pieces)
+        between_pieces = _changes(values[PIECE - 1 : -1 : PIECE], values[PIECE::PIECE])
+        sums = sums._replace(changes=sums.changes + between_pieces)
+        if fill_blocks(PIECE, paths.since, len(values)):
+            x_by_block = sum_by_block(pieces.x, paths.since, PIECE)
+        else:
+            x_by_block = sum_by_block(paths.z.x, paths.since)
+        return _shared(sums, x_by_block, paths, atoms)
+
+
+def shared_scan(segment: Segment, centring: Centring, atoms: int | None) -> ReverseScan:
+    """That of the piece in each lane. Its padding is zeros, which break no limit."""
+    bounded, is_timed = limits(segment, atoms), segment.durations is not None
+    deviations = (
+        jnp.where(segment.live, centring.deviations(segment.values), 0) if is_timed else segment.z.x
+    )
+
+    def step(
+        later: _Sums, z: Sum, deviation: Columns, place: Int[Array, ""], numbers: list
+    ) -> _Sums:
+        # The last row is compared with itself, since an index past the end stops there.
+        following = lax.dynamic_index_in_dim(constant(deviations), place + 1, keepdims=False)
+        changes = (place + 1 < segment.length) & (deviation != following)
+        faults = [~limit.allows(x) for limit, x in zip(bounded, numbers, strict=True)]
+        own = _Sums(deviation * z.x, z.x, z.d if is_timed else None, changes, faults)
+        return add_trees(later, own)
+
+    zero = segment.zero_sum()
+    start = _Sums(zero.x, zero.x, zero.d if is_timed else None, zero.x, [zero.d for _ in bounded])
+    return ReverseScan(start, step, (deviations, segment.rows().ravel(), [x.rows for x in bounded]))
+
+
+def _changes(values: Array, following: Array) -> Columns:
+    return (values != following).sum(0, dtype=np.uint32).astype(values.dtype)
+
+
+def _shared(sums: _Sums, x_by_block: Array, paths: StoredPaths, atoms: int | None) -> SharedSums:
+    count = namespace(sums.x).asarray(len(paths.draws.values), sums.x.dtype)
+    moments = Form(sums.xx, sums.x, count if sums.d is None else sums.d, power=1)
+    faults = zip(limits(paths.draws, atoms), sums.faults, strict=True)
+    flags = gravest(0, *(flag(limit.status, found > 0) for limit, found in faults))
+    return SharedSums(
+        RunningTotals(moments, count, CHANGES_SEEN * sums.changes, ()), flags, x_by_block
+    )
