@@ -199,8 +199,7 @@ def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[.
 
     Its temporary arrays stay in a core's cache: 1,024 stored paths take half the time or less.
     """
-    own_loops = loops()
-    function = _lenient(precise(jax.jit(function)))  # so that it is traced once
+    own_loops, function = loops(), _traced_once(function)
     in_groups = jax.custom_batching.custom_vmap(function)
 
     @in_groups.def_vmap
@@ -214,6 +213,17 @@ def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[.
     differentiable = jax.custom_jvp(lambda *arguments: in_groups(*arguments))
     differentiable.defjvp(functools.partial(jax.jvp, function))
     return differentiable
+
+
+def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
+    staged = _lenient(precise(jax.jit(function)))
+
+    def call(*arguments: Any) -> Result:
+        # To the cache of JAX 0.10, no mesh is not the same as an empty one.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return staged(*arguments)
+
+    return call
 
 
 def round_lanes(lanes: int) -> int:

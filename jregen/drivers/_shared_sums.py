@@ -4,13 +4,12 @@ These sums go through the methods' loop over the pieces. Where no method has one
 reductions, which on the host have nothing to compile.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jregen._xla import constant, namespace
 from jregen.checks._input import limits
@@ -29,6 +28,13 @@ class _Sums(NamedTuple):
     d: PerLane | None  # None: every duration is 1
     changes: Columns  # of the value
     faults: list[PerLane]  # for each limit, above 0 if a number breaks it
+
+
+class _Suffix(NamedTuple):
+    """The last draws of a piece."""
+
+    sums: _Sums
+    deviation: Columns  # of the first of them
 
 
 class SharedSums(NamedTuple):
@@ -50,13 +56,13 @@ class SharedSums(NamedTuple):
         return _shared(sums, sum_by_block(z.x, paths.since), paths, atoms)
 
     @staticmethod
-    def of_pieces(pieces: _Sums, paths: StoredPaths, atoms: int | None) -> "SharedSums":
+    def of_pieces(pieces: _Suffix, paths: StoredPaths, atoms: int | None) -> "SharedSums":
         """From the sums of `shared_scan`, with the pieces on the first axis."""
-        values, sums = paths.draws.values, jax.tree.map(lambda x: x.sum(0), pieces)
+        values, sums = paths.draws.values, jax.tree.map(lambda x: x.sum(0), pieces.sums)
         between_pieces = _changes(values[PIECE - 1 : -1 : PIECE], values[PIECE::PIECE])
         sums = sums._replace(changes=sums.changes + between_pieces)
         if fill_blocks(PIECE, paths.since, len(values)):
-            x_by_block = sum_by_block(pieces.x, paths.since, PIECE)
+            x_by_block = sum_by_block(pieces.sums.x, paths.since, PIECE)
         else:
             x_by_block = sum_by_block(paths.z.x, paths.since)
         return _shared(sums, x_by_block, paths, atoms)
@@ -64,24 +70,21 @@ class SharedSums(NamedTuple):
 
 def shared_scan(segment: Segment, centring: Centring, atoms: int | None) -> ReverseScan:
     """That of the piece in each lane. Its padding is zeros, which break no limit."""
-    bounded, is_timed = limits(segment, atoms), segment.durations is not None
-    deviations = (
-        jnp.where(segment.live, centring.deviations(segment.values), 0) if is_timed else segment.z.x
-    )
+    bounded, deviations = limits(segment, atoms), None  # without durations they are x
+    if segment.durations is not None:
+        deviations = jnp.where(segment.live, centring.deviations(segment.values), 0)
 
-    def step(
-        later: _Sums, z: Sum, deviation: Columns, place: Int[Array, ""], numbers: list
-    ) -> _Sums:
-        # The last row is compared with itself, since an index past the end stops there.
-        following = lax.dynamic_index_in_dim(constant(deviations), place + 1, keepdims=False)
-        changes = (place + 1 < segment.length) & (deviation != following)
+    def step(later: _Suffix, z: Sum, deviation: Any, row: Array, numbers: list) -> _Suffix:
+        deviation, d = (z.x, None) if deviation is None else (deviation, z.d)
+        changes = (row + 1 < segment.length) & (deviation != later.deviation)
         faults = [~limit.allows(x) for limit, x in zip(bounded, numbers, strict=True)]
-        own = _Sums(deviation * z.x, z.x, z.d if is_timed else None, changes, faults)
-        return add_trees(later, own)
+        own = _Sums(deviation * z.x, z.x, d, changes, faults)
+        return _Suffix(add_trees(later.sums, own), constant(deviation))
 
     zero = segment.zero_sum()
-    start = _Sums(zero.x, zero.x, zero.d if is_timed else None, zero.x, [zero.d for _ in bounded])
-    return ReverseScan(start, step, (deviations, segment.rows().ravel(), [x.rows for x in bounded]))
+    d, faults = None if deviations is None else zero.d, [zero.d for _ in bounded]
+    start = _Suffix(_Sums(zero.x, zero.x, d, zero.x, faults), zero.x)
+    return ReverseScan(start, step, (deviations, segment.rows(), [x.rows for x in bounded]))
 
 
 def _changes(values: Array, following: Array) -> Columns:
