@@ -30,7 +30,7 @@ def is_key(leaf: Any) -> bool:
 
 def require(condition: Bool[ArrayLike, "..."], message: str) -> None:
     """Raise `ValueError` if `condition` is known to fail; a traced one is left to a status."""
-    if not is_traced(condition) and not np.all(condition):
+    if condition is not True and not is_traced(condition) and not np.all(condition):
         raise ValueError(message)
 
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jregen._validation import is_traced
-from jregen._xla import any_replication, constant, jit_unoptimised, keeping_precision, namespace
+from jregen._xla import any_replication, constant, jit_unoptimised, namespace
 from jregen.checks._precedence import Alarm
 from jregen.sums._blocks import Blocks
 from jregen.sums._centring import Centring, mean_offset
@@ -98,42 +98,61 @@ def heavy_by_draws(values: Float[Array, "lanes_times_n *column"], chains: TailEv
     if is_traced(chains):
         return _fit_if_suspect(values, chains)
     scale, suspect = _suspects(chains)
-    return suspect & np.asarray(
-        suspect.any() and keeping_precision(scale, lambda: _fit(values, scale))
-    )
+    is_heavy = np.zeros_like(suspect)
+    if suspect.any():
+        series = _by_series(jax.device_get(values), scale)
+        # A lone series may be long, and choosing it would copy it.
+        chosen = np.s_[...] if suspect.all() else suspect
+        with np.errstate(all="ignore"):
+            is_heavy[chosen] = _fit(series[chosen], _Scale(*(x[chosen] for x in scale)))
+    return is_heavy  # type: ignore[return-value]
 
 
 @jit_unoptimised
 def _fit_if_suspect(values: Array, chains: TailEvidence) -> Alarm:
     scale, suspect = _suspects(chains)
-    given = lax.stop_gradient(values), scale
-    return suspect & lax.cond(any_replication(suspect.any()), _fit, lambda *_: suspect, *given)
+
+    def fit() -> Alarm:
+        return _fit(_by_series(lax.stop_gradient(values), scale), scale)
+
+    return suspect & lax.cond(any_replication(suspect.any()), fit, lambda: suspect)
 
 
-@jit_unoptimised
-def _fit(values: Array, scale: _Scale) -> Alarm:
+def _by_series(values: Array, scale: _Scale) -> Float[Array, "column lane n"]:
     columns, lanes = scale.mean.shape
-    values = values.reshape(lanes, -1, columns).transpose(1, 2, 0)
-    scaled = ((values / 2 - scale.mean) / scale.far).astype(jnp.float32).reshape(len(values), -1)
-    side = jnp.where(scaled.max(0) >= -scaled.min(0), scaled, -scaled)
-    size = -(-len(side) // _MOST_MAXIMA)
-    maxima = side[: len(side) // size * size].reshape(-1, size, side.shape[1]).max(1).T
-    top = lax.top_k(maxima, 1 + int(min(maxima.shape[1] / 5, 3 * maxima.shape[1] ** 0.5)))[0]
-    shape = pareto_shape(top[:, :-1] - top[:, -1:])
-    return ((top[:, 0] > 1) & (shape > MOST_TAIL_INDEX)).reshape(columns, lanes)
+    return values.reshape(lanes, -1, columns).transpose(2, 0, 1)
 
 
-def pareto_shape(excesses: Float[Array, "column tail"]) -> Float[Array, " column"]:
+def _fit(series: Float[Array, "*series n"], scale: _Scale) -> Bool[Array, "*series"]:
+    """Fit the side that reaches farther. A long series is thinned to the extremes of short runs."""
+    xp, n = namespace(series), series.shape[-1]
+
+    def scaled(draws: Array) -> Array:
+        return ((draws / 2 - scale.mean[..., None]) / scale.far[..., None]).astype(np.float32)
+
+    size = -(-n // _MOST_MAXIMA)
+    runs = series[..., : n // size * size].reshape(*series.shape[:-1], -1, size)
+    is_upper = scaled(series.max(-1, keepdims=True)) >= -scaled(series.min(-1, keepdims=True))
+    maxima = xp.where(is_upper, scaled(runs.max(-1)), -scaled(runs.min(-1)))
+    count = 1 + int(min(n // size / 5, 3 * (n // size) ** 0.5))
+    top = lax.top_k(maxima, count)[0] if xp is jnp else np.sort(maxima)[..., : -count - 1 : -1]
+    shape = pareto_shape(top[..., :-1] - top[..., -1:])
+    return (top[..., 0] > 1) & (shape > MOST_TAIL_INDEX)
+
+
+def pareto_shape(excesses: Float[Array, "*series tail"]) -> Float[Array, "*series"]:
     """k̂ of Vehtari and others (2024), from decreasing excesses; NaN if a quarter of them are 0.
 
     It is the fit of Zhang and Stephens (2009), drawn toward 1/2 by ten draws' worth.
     """
-    count = excesses.shape[1]
+    xp, count = namespace(excesses), excesses.shape[-1]
     points = 30 + int(math.sqrt(count))
     spread = (1 - np.sqrt(points / (np.arange(points) + 0.5))).astype(excesses.dtype)
-    quartile = excesses[:, count - int(count / 4 + 0.5), None]
-    grid = 1 / excesses[:, :1] + spread / (3 * quartile)
-    shapes = jnp.log1p(-grid[..., None] * excesses[:, None]).mean(-1)
-    posterior = jax.nn.softmax(count * (jnp.log(-grid / shapes) - shapes - 1))
-    shape = jnp.log1p(-(grid * posterior).sum(1, keepdims=True) * excesses).mean(1)
+    quartile = excesses[..., count - int(count / 4 + 0.5), None]
+    grid = 1 / excesses[..., :1] + spread / (3 * quartile)
+    shapes = xp.log1p(-grid[..., None] * excesses[..., None, :]).mean(-1)
+    log_likelihood = count * (xp.log(-grid / shapes) - shapes - 1)
+    likelihood = xp.exp(log_likelihood - log_likelihood.max(-1, keepdims=True))
+    posterior_mean = (grid * likelihood).sum(-1, keepdims=True) / likelihood.sum(-1, keepdims=True)
+    shape = xp.log1p(-posterior_mean * excesses).mean(-1)
     return (count * shape + 5) / (count + 10)

@@ -35,7 +35,7 @@ def read_path(
     _check_shapes(arrays, any_width)
     atoms = arrays.pop("atoms", None)
     dtype = _working_dtype(arrays)
-    if under_transformation((arrays, atoms, context)):
+    if would_narrow(np.float64(0)) and under_transformation((arrays, atoms, context)):
         _warn_of_narrowing(arrays)
         dtype = jax.dtypes.canonicalize_dtype(dtype)
     floats = {name: _as_dtype(x, dtype) for name, x in arrays.items()}
@@ -136,7 +136,7 @@ def _as_dtype(array: Any, dtype: np.dtype) -> Any:
 
 def _warn_of_narrowing(arrays: dict[str, Any]) -> None:
     for name, array in arrays.items():
-        if isinstance(array, np.ndarray) and would_narrow(np.float64(0)):
+        if isinstance(array, np.ndarray):
             with np.errstate(over="ignore"):
                 exact = np.array_equal(array.astype(np.float32), array, equal_nan=True)
             if not exact:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jregen._validation import parameter, require
 from jregen._xla import namespace, numpy_unless_traced
@@ -50,12 +50,12 @@ class Halves(NamedTuple):
         starts = np.stack([ends - counts, ends - counts // 2], 1).ravel()
         return Halves(starts, np.repeat(counts // 2, 2))
 
-    def cover(self, draws: int) -> Bool[np.ndarray, " draw"]:
-        """Whether each draw is in one."""
-        covered = np.zeros(draws, bool)
-        for start, size in zip(self.starts, self.sizes, strict=True):
-            covered[start : start + size] = True
-        return covered
+    def of_each_draw(self, draws: int) -> Int[np.ndarray, " draw"]:
+        """The half that each draw is in, or −1."""
+        halves = np.full(draws, -1)
+        for half, (start, size) in enumerate(zip(self.starts, self.sizes, strict=True)):
+            halves[start : start + size] = half
+        return halves
 
     def rhat(self, totals: Float[Array, "column half"], squares: PerColumn) -> PerColumn:
         """From each half's sum, and the sum of squares over all of them."""
@@ -65,6 +65,28 @@ class Halves(NamedTuple):
         means = totals / self.sizes.astype(totals.dtype)
         variance_of_means = (fractions * (means - mean[:, None]) ** 2).sum(-1)
         return rhat(squares / draws - mean * mean, variance_of_means, len(fractions), draws)
+
+
+class _Ranking(NamedTuple):
+    """What the R-hat of every column needs."""
+
+    halves: Halves
+    half_of_draw: Int[np.ndarray, " draw"]
+    scores: Float[np.ndarray, " twice_the_rank"]
+
+    @staticmethod
+    def of(halves: Halves, draws: int) -> "_Ranking":
+        return _Ranking(halves, halves.of_each_draw(draws), _normal_scores(int(halves.sizes.sum())))
+
+    def rhat(self, ordered: Table, half: Order) -> PerColumn:
+        """That of the normal scores of sorted draws, each of which is in this half."""
+        xp, count = namespace(ordered), len(self.halves.sizes)
+        scores = xp.asarray(self.scores)[_twice_the_ranks(ordered)]
+        if xp is jnp:
+            totals = jax.vmap(lambda *own: jax.ops.segment_sum(*own, count))(scores, half)
+        else:
+            totals = np.stack([np.bincount(*own, count) for own in zip(half, scores, strict=True)])
+        return self.halves.rhat(totals, xp.einsum("cd,cd->c", scores, scores))
 
 
 def read_max_rhat(given: Any) -> Float[ArrayLike, ""]:
@@ -99,10 +121,10 @@ def rank_draws(paths: list[Draws]) -> RankStatistics:
         chains, durations = jax.lax.stop_gradient((chains, durations))
     halves, columns = Halves.of(lengths), chains[0].shape[1]
     width = columns if xp is jnp else max(1, _NUMBERS_AT_ONCE // sum(lengths))
-    groups = []
+    groups, ranking = [], _Ranking.of(halves, sum(lengths)) if len(halves.sizes) else None
     for first in range(0, columns, width):
         table = xp.concatenate([chain[:, first : first + width] for chain in chains]).T
-        groups.append(_rank(table.copy(), durations, halves))
+        groups.append(_rank(table.copy(), durations, ranking))
     return RankStatistics(*map(xp.concatenate, zip(*groups, strict=True)))
 
 
@@ -118,25 +140,33 @@ def rank_states(sequences: list[Int[np.ndarray, " n"]], states: int) -> RankStat
         return RankStatistics(unknown, unknown, halves.rhat(visits, visits.sum(1)))  # type: ignore[arg-type]
 
 
-def _rank(table: Table, durations: Float[Array, " draw"] | None, halves: Halves) -> RankStatistics:
+def _rank(
+    table: Table, durations: Float[Array, " draw"] | None, ranking: _Ranking | None
+) -> RankStatistics:
     xp, draws = namespace(table), table.shape[1]
     order = xp.argsort(table, -1)
-    ordered = xp.take_along_axis(table, order, -1)
+    ordered = _in_order(table, order)
     elapsed = None if durations is None else durations[order].cumsum(-1)
     q5, q95 = (_quantile(ordered, fraction, durations, elapsed) for fraction in (0.05, 0.95))
-    if not len(halves.sizes):
+    if ranking is None:
         return RankStatistics(q5, q95, xp.full_like(q5, np.nan))
 
-    if (count := int(halves.sizes.sum())) < draws:
-        left_out = xp.asarray(~halves.cover(draws))[order]
-        kept = xp.argsort(left_out, -1, stable=True)[:, :count]
-        order, ordered = (xp.take_along_axis(x, kept, -1) for x in (order, ordered))
-    bulk = _rhat_of_ranks(ordered, order, halves, draws)
+    half = xp.asarray(ranking.half_of_draw)[order]
+    if (count := int(ranking.halves.sizes.sum())) < draws:
+        kept = xp.argsort(half < 0, -1, stable=True)[:, :count]
+        ordered, half = _in_order(ordered, kept), _in_order(half, kept)
     median = ordered[:, count // 2 - 1, None] / 2 + ordered[:, count // 2, None] / 2
     distances = abs(ordered - median)
     by_distance = xp.argsort(distances, -1, stable=True)  # two sorted runs, which it only merges
-    distances, order = (xp.take_along_axis(x, by_distance, -1) for x in (distances, order))
-    return RankStatistics(q5, q95, xp.fmax(bulk, _rhat_of_ranks(distances, order, halves, draws)))
+    tails = ranking.rhat(_in_order(distances, by_distance), _in_order(half, by_distance))
+    return RankStatistics(q5, q95, xp.fmax(ranking.rhat(ordered, half), tails))
+
+
+def _in_order(table: Array, order: Order) -> Array:
+    """`take_along_axis`, which in NumPy takes twice as long as this."""
+    if namespace(table) is jnp:
+        return jnp.take_along_axis(table, order, -1)
+    return table.take(order + table.shape[1] * np.arange(len(table))[:, None])
 
 
 def _quantile(ordered: Table, fraction: float, durations: Any, elapsed: Table | None) -> PerColumn:
@@ -152,28 +182,25 @@ def _quantile(ordered: Table, fraction: float, durations: Any, elapsed: Table | 
     return xp.where(durations.min() == durations.max(), between, weighted)
 
 
-def _rhat_of_ranks(ordered: Table, order: Any, halves: Halves, draws: int) -> PerColumn:
-    xp = namespace(ordered)
-    scores = xp.asarray(_normal_scores(ordered.shape[1]))[_twice_the_ranks(ordered)]
-    in_time = xp.zeros((len(scores), draws), scores.dtype)
-    if xp is jnp:
-        in_time = jnp.put_along_axis(in_time, order, scores, -1, inplace=False)
-    else:
-        np.put_along_axis(in_time, order, scores, -1)
-    totals = xp.diff(in_time.cumsum(-1)[:, halves.starts + halves.sizes - 1], prepend=0)
-    return halves.rhat(totals, (scores * scores).sum(-1))
-
-
 def _twice_the_ranks(ordered: Table) -> Order:
     """Counted from 0. Equal draws share the mean of their ranks, which may end in a half."""
-    xp, count = namespace(ordered), ordered.shape[1]
+    columns, count = ordered.shape
+    if namespace(ordered) is jnp:
+        smaller, larger = _earlier_values(ordered), _earlier_values(ordered[:, ::-1])[:, ::-1]
+        return smaller + (count - 1 - larger)
+    # NumPy's running maximum is slow, so it looks at the ties alone.
+    repeats = np.pad(ordered[:, 1:] == ordered[:, :-1], [(0, 0), (1, 0)]).ravel()
+    is_repeated = np.roll(repeats, -1)
+    first, last = np.flatnonzero(repeats != is_repeated).reshape(-1, 2).T  # of each run of ties
+    twice: Any = np.tile(2 * np.arange(count), columns)
+    twice[repeats | is_repeated] = np.repeat(first % count + last % count, last - first + 1)
+    return twice.reshape(columns, count)
 
-    def earlier_values(table: Table) -> Any:
-        starts = (table != xp.roll(table, 1, -1)) * np.arange(count, dtype=np.int32)
-        return jax.lax.cummax(starts, 1) if xp is jnp else np.maximum.accumulate(starts, 1)
 
-    smaller, larger = earlier_values(ordered), earlier_values(ordered[:, ::-1])[:, ::-1]
-    return smaller + (count - 1 - larger)
+def _earlier_values(ordered: Table) -> Order:
+    """For each draw, how many come before the first that equals it."""
+    places = np.arange(ordered.shape[1], dtype=np.int32)
+    return jax.lax.cummax((ordered != jnp.roll(ordered, 1, -1)) * places, 1)
 
 
 def _normal_scores(count: int) -> Float[np.ndarray, " twice_the_rank"]:

@@ -18,7 +18,7 @@ from jregen.sums._quadratic import LEAST_LOG, Piece, delayed
 LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 
-_SHORT_RUN, _LONG_RUN = 16, 96  # the draws in a row of the matrix products
+_RUNS = (16, 32, 96)  # the draws in a row of the matrix products; longer paths repay longer rows
 
 
 def lag_products(last: Sum, z: Sum, full: bool, *, timed: bool) -> tuple[Form, Sum]:
@@ -58,7 +58,7 @@ def slow_piece(x: Rows) -> Piece:
     known sums.
     """
     xp, n, memory = namespace(x), len(x), MEMORIES[:, None, None]
-    alpha, run = 1 - 1 / memory, _LONG_RUN if n > _LONG_RUN**2 else _SHORT_RUN
+    alpha, run = 1 - 1 / memory, _RUNS[(n > _RUNS[0] ** 2) + (n > _RUNS[2] ** 2)]
     K, X = _discounts(run), padded(x.transpose(1, 2, 0), run).reshape(*x.shape[1:], -1, run)
 
     def known(number: Any) -> Any:

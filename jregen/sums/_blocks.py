@@ -26,6 +26,7 @@ _SHORTEST_BITS = 2
 _SHORTEST = 2**_SHORTEST_BITS  # draws in a block
 FEWEST_BLOCKS = 12  # that show anything
 _MOST_ROUNDINGS = 256  # Past this many draws times epsilon, the means of blocks stop moving.
+_LONGEST_HALVED = 8  # On such short blocks NumPy's `reduceat` takes several times as long.
 
 Rows = Float[Array, "time column lane"]
 Durations = Float[Array, "time 1 #lane"]
@@ -211,12 +212,23 @@ def _by_block(
     if is_traced(rows):
         window, padding = (length, 1, 1), [(0, -count % length), (0, 0), (0, 0)]
         found: Any = lax.reduce_window(rows, how.identity, how.traced, window, window, padding)
+    elif length <= _LONGEST_HALVED and earlier % length == 0:
+        found = rows
+        for _ in range(length.bit_length() - 1):
+            found = _in_pairs(how.in_numpy, found)
     else:
         starts = np.maximum(np.arange(-(earlier % length), count, length), 0)
         found = how.in_numpy.reduceat(rows, starts)
     xp, first = namespace(found), earlier // length
     unused = xp.full((BLOCKS - len(found), *found.shape[1:]), how.identity, found.dtype)
     return xp.concatenate([unused[:first], found, unused[first:]])
+
+
+def _in_pairs(join: np.ufunc, rows: Any) -> Any:
+    """Each two rows joined, and an odd one left as it is."""
+    pairs, second = rows[0::2].copy("K"), rows[1::2]
+    join(pairs[: len(second)], second, out=pairs[: len(second)])
+    return pairs
 
 
 def used_blocks(times: Float[Array, "block 1 lane"]) -> int:
