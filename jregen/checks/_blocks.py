@@ -9,7 +9,7 @@ from jregen._xla import choose, namespace
 from jregen.checks._precedence import Alarm, Findings
 from jregen.checks._status import Status
 from jregen.sums._blocks import FEWEST_BLOCKS
-from jregen.sums._forms import Columns, Sum
+from jregen.sums._forms import Columns, Sum, padded
 from jregen.sums._pooling import RunSums
 
 _MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
@@ -41,8 +41,8 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
     changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
-    in_pairs = skew_and_excess(y[::2] + y[1::2], fractions[::2] + fractions[1::2])
-    skew, excess = choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, skew_and_excess(y, fractions))
+    in_pairs = [padded(x[::2] + x[1::2], len(x), axis=0) for x in (y, fractions)]
+    skew, excess = skew_and_excess(*choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, [y, fractions]))
     return BlockEvidence(
         number=count,
         variance=xp.where(usable, squares * count / (count - 1), 0),
@@ -107,10 +107,14 @@ def one_excursion(blocks: BlockEvidence) -> Alarm:
     """
     squares, changes = blocks.y * blocks.y, blocks.changes
     concentrated = (squares[1:] + squares[:-1]).max(0) > EXCURSION_FRACTION
-    pairs = ((blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0)).sum(0)
-    places = changes[0] + (changes[1:] & ~changes[:-1]).sum(0)
-    mostly_still = (2 * changes.sum(0) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
+    pairs = _count((blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0))
+    places = changes[0] + _count(changes[1:] & ~changes[:-1])
+    mostly_still = (2 * _count(changes) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
     return concentrated | mostly_still
+
+
+def _count(pairs: Bool[Array, "pair column lane"]) -> Columns:
+    return pairs.sum(0, dtype=np.float32)  # A sum of integers takes XLA longer to compile.
 
 
 def block_findings(

@@ -145,7 +145,7 @@ def _aligned_pieces(by_chain: Float[np.ndarray, "column chain n"], lanes: int) -
     pieces = memory[skipped : skipped + size].reshape(columns, lanes, PIECE)
     used = chains * -(-n // PIECE)
     paths = pieces[:, :used].reshape(columns, chains, -1)
-    paths[..., :n], paths[..., n:], pieces[:, used:] = by_chain, 0, 0
+    paths[..., :n], paths[..., n:] = by_chain, 0
     return pieces
 
 
@@ -185,7 +185,13 @@ def _scan_windows(
         rows = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves])
         return _Packed(rows, structure, tuple(x.shape[:-1] for x in leaves))
 
-    return map_groups(scan, windows, devices or (default_device(),))
+    def scan_unless_empty(window: _Pieces) -> _Packed:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(scan, window))
+        return jax.lax.cond(window.lengths[0, 0] > 0, scan, lambda _: zeros, window)
+
+    return map_groups(
+        scan_unless_empty if devices else scan, windows, devices or (default_device(),)
+    )
 
 
 def _unpacked(windows: list[_Packed]) -> Any:

@@ -18,7 +18,7 @@ from jregen.drivers._running import CHANGES_SEEN, RunningTotals
 from jregen.sums._blocks import fill_blocks, sum_by_block
 from jregen.sums._centring import Centring
 from jregen.sums._draws import Segment
-from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees
+from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees, dot
 from jregen.sums._stored import PIECE, ReverseScan, StoredPaths
 
 
@@ -46,7 +46,7 @@ class SharedSums(NamedTuple):
     def at_once(paths: StoredPaths, atoms: int | None) -> "SharedSums":
         values, z = paths.draws.values, paths.z
         sums = _Sums(
-            xx=(paths.deviations * z.x).sum(0),
+            xx=dot(paths.deviations, z.x),
             x=z.x.sum(0),
             d=None if paths.draws.durations is None else z.d.sum(0),
             changes=_changes(values[:-1], values[1:]),

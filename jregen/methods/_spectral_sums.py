@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jregen._xla import namespace
 from jregen.sums._blocks import Rows
-from jregen.sums._forms import Form, Sum, padded, pair
+from jregen.sums._forms import Form, Sum, dot, padded, pair
 from jregen.sums._quadratic import LEAST_LOG, Piece, delayed
 
 LAGS = 6
@@ -31,11 +31,9 @@ def lag_products(last: Sum, z: Sum, full: bool, *, timed: bool) -> tuple[Form, S
             xx = xp.einsum("til,tjl->ijl", late.x, early.x, optimize=True)
             xx = (xx + xx.swapaxes(0, 1)) / 2
         else:
-            xx = _dot(late.x, early.x)
+            xx = dot(late.x, early.x)
         if timed:
-            return Form(
-                xx, (_dot(late.x, early.d) + _dot(late.d, early.x)) / 2, _dot(late.d, early.d)
-            )
+            return Form(xx, (dot(late.x, early.d) + dot(late.d, early.x)) / 2, dot(late.d, early.d))
         ends = z.x[:k].sum(0) + z.x[n - k :].sum(0)
         return Form(xx, total - ends / 2, xp.full((1, 1), n - k, total.dtype))
 
@@ -74,23 +72,16 @@ def slow_piece(x: Rows) -> Piece:
     # Every run has the same discount, so each tail takes in the earlier ones by known powers.
     for gap in (1 << level for level in range((len(tails) - 1).bit_length())):
         tails += known(_powers(np.array([run * gap]))) * delayed(tails, gap)
-    xx = within + 2 * _dot(tails[:-1], heads[1:])
+    xx = within + 2 * dot(tails[:-1], heads[1:])
 
     T_d = -np.expm1(n * np.log(alpha)) * memory
     T = Sum(tails[-1] / known(alpha ** (-n % run)), known(T_d))  # without the padding
-    H = Sum(_dot(heads, known(_powers(run * np.arange(len(heads))))), known(alpha * T_d))
+    H = Sum(dot(heads, known(_powers(run * np.arange(len(heads))))), known(alpha * T_d))
     # Σ_k α^|j − k| = (1 + α − α^(j + 1) − α^(n − j)) / (1 − α)
     xd = (known(1 + alpha) * x.sum(0) - H.x - known(alpha) * T.x) * known(memory)
     dd = known(((1 + alpha) * n - 2 * alpha * T_d) * memory)
     piece = Piece(known(n * np.log(alpha)), H, T, Form(xx, xd, dd))
     return jax.tree.map(lambda part: part[None], piece)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    """Σ a b over the first axis. `einsum` makes no new array, but is too coarse for float32."""
-    if namespace(a, b) is np and a.dtype == np.float64:
-        return np.einsum("t...,t...->...", a, b)
-    return (a * b).sum(0)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jregen._xla import namespace
@@ -108,6 +109,13 @@ def pair(a: Sum, b: Sum, full: bool) -> Form:
     if a.x is None:
         return Form(None, None, a.d * b.d)
     return Form(product(a.x, b.x, full), (a.x * b.d + a.d * b.x) / 2, a.d * b.d)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Σ a b over the first axis. `einsum` makes no new array, but is too coarse for float32."""
+    if namespace(a, b) is np and a.dtype == np.float64:
+        return np.einsum("t...,t...->...", a, b)
+    return (a * b).sum(0)
 
 
 def map_sums(function: Callable[[Any], Any], tree: PyTree) -> Any:
