@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jregen._loops import loops
+from jregen._loops import fori_loop, loops
 from jregen._placement import default_device, uncommitted
 from jregen._xla import jit_optimised, namespace, round_lanes
-from jregen.drivers._devices import map_groups
+from jregen.drivers._devices import map_groups, split_over
 from jregen.drivers._shared_sums import SharedSums, shared_scan
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
 from jregen.sums._draws import Draws, Seeds, Segment
-from jregen.sums._forms import Sum, grouped, padded
+from jregen.sums._forms import Columns, grouped, padded
 from jregen.sums._stored import PIECE, PieceScan, StoredPaths
 
 LANES, _FEW_LANES = 1024, 128  # times columns, in a window
@@ -146,6 +146,7 @@ def _aligned_pieces(by_chain: Float[np.ndarray, "column chain n"], lanes: int) -
     used = chains * -(-n // PIECE)
     paths = pieces[:, :used].reshape(columns, chains, -1)
     paths[..., :n], paths[..., n:] = by_chain, 0
+    pieces[:, used : used + round_lanes(LANES)] = 0
     return pieces
 
 
@@ -154,13 +155,15 @@ def _scan(
 ) -> list[PyTree]:
     draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), pieces.draws)
     segment = Segment.of(draws, pieces.seeds, earlier.plus(pieces.starts[0]), pieces.lengths[0])
-    segment = segment.centred(pieces.centring)
+    segment = segment._replace(weights=draws.weights)  # whose padding is zeros already
     every = [shared_scan(segment, pieces.centring, atoms), *(scan(segment) for scan in scans)]
 
-    def step(later: list, z: Sum, rows: list) -> list:
+    def step(later: list, value: Columns, duration: Any, place: Array, rows: list) -> list:
+        # Centring and masking beforehand would make the loop a fifth slower.
+        z = pieces.centring.z(value, duration, live=place < pieces.lengths)
         return [x.step(sums, z, *row) for x, sums, row in zip(every, later, rows, strict=True)]
 
-    rows = segment.z, [x.rows for x in every]
+    rows = draws.values, draws.durations, segment.rows(), [x.rows for x in every]
     return loops().scan_rows(step, [x.start for x in every], *rows, reverse=True)
 
 
@@ -185,13 +188,20 @@ def _scan_windows(
         rows = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves])
         return _Packed(rows, structure, tuple(x.shape[:-1] for x in leaves))
 
-    def scan_unless_empty(window: _Pieces) -> _Packed:
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(scan, window))
-        return jax.lax.cond(window.lengths[0, 0] > 0, scan, lambda _: zeros, window)
+    def in_turn(own: _Pieces) -> _Packed:
+        def turn(index: Array, done: _Packed) -> _Packed:
+            window = jax.tree.map(lambda x: x[index], own)
+            return jax.tree.map(lambda every, x: every.at[index].set(x), done, scan(window))
 
-    return map_groups(
-        scan_unless_empty if devices else scan, windows, devices or (default_device(),)
-    )
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(scan), own))
+        return fori_loop(own.lengths.any((1, 2)).sum(), turn, zeros)
+
+    if devices is None:
+        return map_groups(scan, windows, (default_device(),))
+    split = split_over(devices)
+    return jax.shard_map(
+        in_turn, mesh=split.mesh, in_specs=split.spec, out_specs=split.spec, check_vma=False
+    )(windows)
 
 
 def _unpacked(windows: list[_Packed]) -> Any:

@@ -4,10 +4,9 @@ These sums go through the methods' loop over the pieces. Where no method has one
 reductions, which on the host have nothing to compile.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -34,7 +33,7 @@ class _Suffix(NamedTuple):
     """The last draws of a piece."""
 
     sums: _Sums
-    deviation: Columns  # of the first of them
+    value: Columns  # of the first of them
 
 
 class SharedSums(NamedTuple):
@@ -70,21 +69,19 @@ class SharedSums(NamedTuple):
 
 def shared_scan(segment: Segment, centring: Centring, atoms: int | None) -> ReverseScan:
     """That of the piece in each lane. Its padding is zeros, which break no limit."""
-    bounded, deviations = limits(segment, atoms), None  # without durations they are x
-    if segment.durations is not None:
-        deviations = jnp.where(segment.live, centring.deviations(segment.values), 0)
+    bounded, is_timed = limits(segment, atoms), segment.durations is not None
 
-    def step(later: _Suffix, z: Sum, deviation: Any, row: Array, numbers: list) -> _Suffix:
-        deviation, d = (z.x, None) if deviation is None else (deviation, z.d)
-        changes = (row + 1 < segment.length) & (deviation != later.deviation)
+    def step(later: _Suffix, z: Sum, value: Columns, place: Array, numbers: list) -> _Suffix:
+        deviation = centring.z(value, None, live=place < segment.length).x
+        changes = (place + 1 < segment.length) & (value != later.value)
         faults = [~limit.allows(x) for limit, x in zip(bounded, numbers, strict=True)]
-        own = _Sums(deviation * z.x, z.x, d, changes, faults)
-        return _Suffix(add_trees(later.sums, own), constant(deviation))
+        own = _Sums(deviation * z.x, z.x, z.d if is_timed else None, changes, faults)
+        return _Suffix(add_trees(later.sums, own), constant(value))
 
     zero = segment.zero_sum()
-    d, faults = None if deviations is None else zero.d, [zero.d for _ in bounded]
-    start = _Suffix(_Sums(zero.x, zero.x, d, zero.x, faults), zero.x)
-    return ReverseScan(start, step, (deviations, segment.rows(), [x.rows for x in bounded]))
+    start = _Sums(zero.x, zero.x, zero.d if is_timed else None, zero.x, [zero.d for _ in bounded])
+    rows = segment.values, segment.rows(), [limit.rows for limit in bounded]
+    return ReverseScan(_Suffix(start, zero.x), step, rows)
 
 
 def _changes(values: Array, following: Array) -> Columns:

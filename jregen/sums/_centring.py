@@ -7,7 +7,8 @@ data, so nothing cancels or overflows.
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jregen._xla import namespace, power_of_two_below
 from jregen.sums._forms import Columns, Form, PerLane, Sum, fraction_of, grouped, map_sums, product
@@ -26,6 +27,14 @@ class Centring(NamedTuple):
         x -= self.half_shift  # in place in NumPy, where each new array costs as much as the sum
         x *= 1 / self.unit
         return x
+
+    def z(self, values: Array, durations: Array | None, live: Bool[Array, "..."]) -> Sum:
+        """The z of draws in a kernel, which is zero where they are not live."""
+        x = jnp.where(live, self.deviations(values), 0)
+        if durations is None:
+            return Sum(x, live.astype(x.dtype))
+        d = jnp.where(live, durations * (1 / self.tick), 0)
+        return Sum(x * d, d)
 
     def half_mean(self, moments: Form) -> Columns:
         return self.half_shift + self.unit * mean_offset(moments)

@@ -66,11 +66,7 @@ class Segment(NamedTuple):
 
     def centred(self, centring: Centring) -> "Segment":
         """The segment with its z."""
-        x = jnp.where(self.live, centring.deviations(self.values), 0)
-        if self.durations is None:
-            return self._replace(z=Sum(x, self.live.astype(x.dtype)))
-        d = jnp.where(self.live, self.durations * (1 / centring.tick), 0)
-        return self._replace(z=Sum(x * d, d))
+        return self._replace(z=centring.z(self.values, self.durations, self.live))
 
     def rows(self) -> Int[Array, "time 1 1"]:
         return row_numbers(self.values)
