@@ -6,7 +6,7 @@ Pareto fit. Live chains have only the extremes of their blocks, which raise more
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ def _block_maxima(chains: TailEvidence, scale: _Scale) -> Float[Array, "block co
 def _suspects(chains: TailEvidence) -> tuple[_Scale, Alarm]:
     """The scale, and where a draw lies far out on it."""
     scale = _scale_of(chains)
-    return scale, (_block_maxima(chains, scale) > 1).any(0)
+    return scale, _block_maxima(chains, scale).max(0) > 1
 
 
 def heavy_by_blocks(chains: TailEvidence) -> Alarm:
@@ -98,14 +98,14 @@ def heavy_by_draws(values: Float[Array, "lanes_times_n *column"], chains: TailEv
     if is_traced(chains):
         return _fit_if_suspect(values, chains)
     scale, suspect = _suspects(chains)
-    is_heavy = np.zeros_like(suspect)
+    is_heavy: Any = np.zeros_like(suspect)
     if suspect.any():
         series = _by_series(jax.device_get(values), scale)
         # A lone series may be long, and choosing it would copy it.
         chosen = np.s_[...] if suspect.all() else suspect
         with np.errstate(all="ignore"):
             is_heavy[chosen] = _fit(series[chosen], _Scale(*(x[chosen] for x in scale)))
-    return is_heavy  # type: ignore[return-value]
+    return is_heavy
 
 
 @jit_unoptimised
@@ -135,7 +135,7 @@ def _fit(series: Float[Array, "*series n"], scale: _Scale) -> Bool[Array, "*seri
     is_upper = scaled(series.max(-1, keepdims=True)) >= -scaled(series.min(-1, keepdims=True))
     maxima = xp.where(is_upper, scaled(runs.max(-1)), -scaled(runs.min(-1)))
     count = 1 + int(min(n // size / 5, 3 * (n // size) ** 0.5))
-    top = lax.top_k(maxima, count)[0] if xp is jnp else np.sort(maxima)[..., : -count - 1 : -1]
+    top: Any = lax.top_k(maxima, count)[0] if xp is jnp else np.sort(maxima)[..., ::-1][..., :count]
     shape = pareto_shape(top[..., :-1] - top[..., -1:])
     return (top[..., 0] > 1) & (shape > MOST_TAIL_INDEX)
 

@@ -15,9 +15,9 @@ from jregen.checks._precedence import flags_fault
 from jregen.checks._tails import heavy_by_draws
 from jregen.drivers._draws import check_path, find_fault, is_on_host
 from jregen.drivers._estimate import coin_seeds
-from jregen.drivers._pieces import CHUNK
 from jregen.drivers._running import RunningStatistics, finished
 from jregen.drivers._stored import add_paths
+from jregen.drivers._windows import CHUNK
 from jregen.methods._method import Methods, atom_limit
 from jregen.results._estimate import Estimate, estimate_of, on_device, pooled_estimate
 from jregen.results._result import raise_faults

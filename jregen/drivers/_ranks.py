@@ -20,6 +20,7 @@ from jregen.checks._status import Status, is_fault
 from jregen.checks._variance import FEWEST_DRAWS
 from jregen.results._estimate import Estimate
 from jregen.sums._draws import Draws
+from jregen.sums._forms import dot
 
 Table = Float[Array, "column draw"]
 Order = Int[Array, "column draw"]
@@ -82,11 +83,12 @@ class _Ranking(NamedTuple):
         """That of the normal scores of sorted draws, each of which is in this half."""
         xp, count = namespace(ordered), len(self.halves.sizes)
         scores = xp.asarray(self.scores)[_twice_the_ranks(ordered)]
+        totals: Any
         if xp is jnp:
-            totals = jax.vmap(lambda *own: jax.ops.segment_sum(*own, count))(scores, half)
+            totals = jax.vmap(jax.ops.segment_sum, (0, 0, None))(scores, half, count)
         else:
             totals = np.stack([np.bincount(*own, count) for own in zip(half, scores, strict=True)])
-        return self.halves.rhat(totals, xp.einsum("cd,cd->c", scores, scores))
+        return self.halves.rhat(totals, dot(scores.T, scores.T))
 
 
 def read_max_rhat(given: Any) -> Float[ArrayLike, ""]:
@@ -121,7 +123,8 @@ def rank_draws(paths: list[Draws]) -> RankStatistics:
         chains, durations = jax.lax.stop_gradient((chains, durations))
     halves, columns = Halves.of(lengths), chains[0].shape[1]
     width = columns if xp is jnp else max(1, _NUMBERS_AT_ONCE // sum(lengths))
-    groups, ranking = [], _Ranking.of(halves, sum(lengths)) if len(halves.sizes) else None
+    ranking = _Ranking.of(halves, sum(lengths)) if len(halves.sizes) else None
+    groups = []
     for first in range(0, columns, width):
         table = xp.concatenate([chain[:, first : first + width] for chain in chains]).T
         groups.append(_rank(table.copy(), durations, ranking))

@@ -14,11 +14,12 @@ from jregen._xla import constant, namespace
 from jregen.checks._input import limits
 from jregen.checks._precedence import Flags, flag, gravest
 from jregen.drivers._running import CHANGES_SEEN, RunningTotals
+from jregen.random._words import known
 from jregen.sums._blocks import fill_blocks, sum_by_block
 from jregen.sums._centring import Centring
 from jregen.sums._draws import Segment
 from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees, dot
-from jregen.sums._stored import PIECE, ReverseScan, StoredPaths
+from jregen.sums._stored import ReverseScan, StoredPaths
 
 
 class _Sums(NamedTuple):
@@ -52,18 +53,21 @@ class SharedSums(NamedTuple):
             # Not by the extremes, in which XLA may overlook a NaN.
             faults=[~limit.allows(limit.rows).all(0) for limit in limits(paths.draws, atoms)],
         )
-        return _shared(sums, sum_by_block(z.x, paths.since), paths, atoms)
+        return _shared(sums, sum_by_block(z.x, known(paths.earlier)), paths, atoms)
 
     @staticmethod
-    def of_pieces(pieces: _Suffix, paths: StoredPaths, atoms: int | None) -> "SharedSums":
-        """From the sums of `shared_scan`, with the pieces on the first axis."""
-        values, sums = paths.draws.values, jax.tree.map(lambda x: x.sum(0), pieces.sums)
-        between_pieces = _changes(values[PIECE - 1 : -1 : PIECE], values[PIECE::PIECE])
+    def of_pieces(
+        pieces: _Suffix, length: int, paths: StoredPaths, atoms: int | None
+    ) -> "SharedSums":
+        """From the sums of `shared_scan`, with pieces of this length on the first axis."""
+        values, since = paths.draws.values, known(paths.earlier)
+        sums = jax.tree.map(lambda x: x.sum(0), pieces.sums)
+        between_pieces = _changes(values[length - 1 : -1 : length], values[length::length])
         sums = sums._replace(changes=sums.changes + between_pieces)
-        if fill_blocks(PIECE, paths.since, len(values)):
-            x_by_block = sum_by_block(pieces.sums.x, paths.since, PIECE)
+        if fill_blocks(length, since, len(values)):
+            x_by_block = sum_by_block(pieces.sums.x, since, length)
         else:
-            x_by_block = sum_by_block(paths.z.x, paths.since)
+            x_by_block = sum_by_block(paths.z.x, since)
         return _shared(sums, x_by_block, paths, atoms)
 
 
@@ -93,6 +97,5 @@ def _shared(sums: _Sums, x_by_block: Array, paths: StoredPaths, atoms: int | Non
     moments = Form(sums.xx, sums.x, count if sums.d is None else sums.d, power=1)
     faults = zip(limits(paths.draws, atoms), sums.faults, strict=True)
     flags = gravest(0, *(flag(limit.status, found > 0) for limit, found in faults))
-    return SharedSums(
-        RunningTotals(moments, count, CHANGES_SEEN * sums.changes, ()), flags, x_by_block
-    )
+    totals = RunningTotals(moments, count, CHANGES_SEEN * sums.changes, methods=())
+    return SharedSums(totals, flags, x_by_block)

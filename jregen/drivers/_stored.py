@@ -4,12 +4,13 @@ The same lines run in NumPy on arrays on the host, where only the loop over the 
 and whole in JAX under a transformation or on an accelerator.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jregen._validation import is_traced
 from jregen._xla import (
@@ -21,14 +22,15 @@ from jregen._xla import (
 )
 from jregen.drivers import _running
 from jregen.drivers._draws import is_on_host
-from jregen.drivers._pieces import CHUNK, WINDOW, Devices, devices_for, scan_pieces
+from jregen.drivers._pieces import Pieces
 from jregen.drivers._running import RunningStatistics
 from jregen.drivers._shared_sums import SharedSums
+from jregen.drivers._windows import CHUNK, WINDOW, Devices, devices_for, scan_in_windows
 from jregen.methods._method import Methods, atom_limit
-from jregen.random._words import Word, word
-from jregen.sums._blocks import Blocks, provisional_blocks, with_means
+from jregen.random._words import Word, known, word
+from jregen.sums._blocks import Blocks, block_length, provisional_blocks, with_means
 from jregen.sums._draws import Draws, Seeds
-from jregen.sums._forms import PerLane
+from jregen.sums._forms import PerLane, grouped
 from jregen.sums._stored import PIECE, StoredPaths
 
 _FEWEST_ROWS = 16 * PIECE  # in a chunk, however many columns there are
@@ -58,7 +60,7 @@ class _Chunk(NamedTuple):
     paths: StoredPaths
     blocks: Blocks  # provisional
     extent: _Extent
-    wait: Callable[[], tuple[SharedSums, PyTree]]
+    wait: Callable[[], tuple[SharedSums, list[PyTree]]]
 
 
 def add_paths(
@@ -99,52 +101,73 @@ def _add(
 ) -> Progress:
     """The one route of stored draws. Each chunk is time by column by lane."""
 
-    def begin(running: RunningStatistics, draws: Draws, unfinished: _Chunk | None) -> _Chunk:
-        earlier = count if unfinished is None else unfinished.paths.count
+    def begin(progress: Progress, draws: Draws, unfinished: _Chunk | None) -> _Chunk:
+        """Centre the draws, and start on their sums."""
+        running, earlier = progress
+        if unfinished is not None:
+            earlier = unfinished.paths.count
         values, durations = constant((draws.values, draws.durations))
-        blocks = provisional_blocks(values, durations, running.half_first, _known(earlier))
+        blocks = provisional_blocks(values, durations, running.half_first, known(earlier))
         extent = _Extent(blocks.as_one(), None if durations is None else durations.max(0))
         coming = extent if unfinished is None else unfinished.extent.joined(extent)
         paths = StoredPaths(draws, running.centring_for(*coming), seeds, earlier)
-        scans = [method._piece_scans(paths) for method in methods]
-        wait = scan_pieces(scans, paths, atom_limit(methods), devices)
-        return _Chunk(paths, blocks, extent, wait)
+        return _Chunk(paths, blocks, extent, _start_sums(methods, paths, devices))
 
     first = next(chunks)
-    running, count = before or _no_progress(methods, first)
-    chunk, is_first = begin(running, first, None), before is None
+    progress = before or _no_progress(methods, first)
+    chunk = begin(progress, first, None)
     for draws in chunks:
-        following = begin(running, draws, chunk)  # so that the devices do not wait for the host
-        running = _finish(methods, running, chunk, is_first)
-        chunk, is_first = following, False
-    return Progress(_finish(methods, running, chunk, is_first), chunk.paths.count)
+        following = begin(progress, draws, chunk)  # so that the devices do not wait for the host
+        progress, chunk = _finish(methods, progress.running, chunk), following
+    return _finish(methods, progress.running, chunk)
 
 
-def _finish(
-    methods: Methods, running: RunningStatistics, chunk: _Chunk, is_first: bool
-) -> RunningStatistics:
-    """The statistics with a chunk's sums. The first has no earlier ones to move."""
+def _start_sums(
+    methods: Methods, paths: StoredPaths, devices: Devices
+) -> Callable[[], tuple[SharedSums, list[PyTree]]]:
+    """Gives a function that waits for the shared sums, and for each method's sums of its pieces."""
+    scans, structure = jax.tree.flatten([x._piece_scans(paths) for x in methods], callable)
+    atoms, (n, _, chains) = atom_limit(methods), paths.draws.values.shape
+    if not scans:
+        return lambda: (SharedSums.at_once(paths, atoms), jax.tree.unflatten(structure, []))
+    is_host = not is_traced(paths)
+    # Where each length compiles anyway, the pieces of a short path are its blocks.
+    length = PIECE if is_host else min(PIECE, block_length(n))
+    count = math.ceil(n / length)
+
+    def scan_whole() -> list[PyTree]:
+        return Pieces.of(paths, length, chains * count).scan(scans, paths.earlier, atoms)
+
+    scanned = scan_in_windows(scans, paths, atoms, devices) if is_host else scan_whole
+
+    def pieces_first(sums: Array) -> Array:
+        return grouped(sums[..., : chains * count], count).transpose(-1, *range(sums.ndim))
+
+    def wait() -> tuple[SharedSums, list[PyTree]]:
+        shared, *own = jax.tree.map(pieces_first, scanned())
+        sums = SharedSums.of_pieces(shared, length, paths, atoms)
+        return sums, jax.tree.unflatten(structure, own)
+
+    return wait
+
+
+def _finish(methods: Methods, running: RunningStatistics, chunk: _Chunk) -> Progress:
+    """Add a chunk's sums."""
     paths, (shared, pieces) = chunk.paths, chunk.wait()
-    blocks = with_means(
-        chunk.blocks, constant(shared.x_by_block), paths.centring, running.half_first
-    )
-    if is_first:
+    x_by_block, since = constant(shared.x_by_block), known(paths.earlier)
+    blocks = with_means(chunk.blocks, x_by_block, paths.centring, running.half_first)
+    if since == 0:  # There are no earlier sums to move.
         running = running._replace(centring=paths.centring, blocks=blocks)
     else:
-        earlier_blocks = running.blocks.lengthened(_known(paths.earlier), _known(paths.count))
+        blocks = running.blocks.lengthened(since, known(paths.count)).joined(blocks)
         running = running.recentred(paths.centring, timed=paths.draws.durations is not None)
-        running = running._replace(blocks=earlier_blocks.joined(blocks))
+        running = running._replace(blocks=blocks)
 
     states = zip(methods, running.memories, running.totals.methods, pieces, strict=True)
     updates = (x._update_stored(memory, sums, paths, own) for x, memory, sums, own in states)
     memories, added = zip(*updates, strict=True)
-    draws = word(len(paths.draws.values)).low
-    return running.plus(memories, shared.totals._replace(methods=added), draws, shared.flags)
-
-
-def _known(count: Word) -> Any:
-    """An integer, unless it is traced."""
-    return count if is_traced(count) else int(count)
+    totals, draws = shared.totals._replace(methods=added), word(len(paths.draws.values)).low
+    return Progress(running.plus(memories, totals, draws, shared.flags), paths.count)
 
 
 def _no_progress(methods: Methods, draws: Draws) -> Progress:

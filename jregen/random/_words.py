@@ -1,11 +1,14 @@
 """Unsigned 64-bit arithmetic on pairs of 32-bit arrays, for when JAX has no 64-bit types."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
+
+from jregen._validation import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -70,3 +73,8 @@ def word(number: int) -> Word:
     """A Python integer as a `Word`."""
     high, low = divmod(number % 2**64, 2**32)
     return Word(np.asarray(high, np.uint32), np.asarray(low, np.uint32))  # type: ignore[arg-type]
+
+
+def known(number: Word) -> Any:
+    """A `Word` as a Python integer, unless it is traced."""
+    return number if is_traced(number) else int(number)

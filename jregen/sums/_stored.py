@@ -20,7 +20,7 @@ from jregen.sums._draws import Draws, Seeds, Segment
 from jregen.sums._forms import Sum, add_compensated, add_trees, padded
 
 PIECE = 128
-"""The draws in a piece. It is a power of two, so that the pieces of a long path fill its blocks."""
+"""The most draws in a piece. It is a power of two, so that pieces fill a path's blocks."""
 
 _SEGMENT_ROWS, _WINDOW_SEGMENTS = 256, 16
 
@@ -56,10 +56,6 @@ class StoredPaths:
     centring: Centring
     seeds: Seeds | None
     earlier: Word  # the draws that each chain had before these
-
-    @property
-    def since(self) -> Any:
-        return self.earlier if is_traced(self.earlier) else int(self.earlier)
 
     @property
     def count(self) -> Word:
