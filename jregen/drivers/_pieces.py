@@ -1,10 +1,9 @@
 """The one loop over stored paths, which are cut into pieces that run side by side."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -16,44 +15,40 @@ from jregen.sums._draws import Draws, Seeds, Segment
 from jregen.sums._forms import Columns, padded
 from jregen.sums._stored import PieceScan, StoredPaths
 
-Cut = Callable[[Float[Array, "column chain n"], int, int], Float[Array, "column lane time"]]
-"""Lays chains out as pieces of some length in some number of lanes, padded with zeros."""
-
-
-def _reshaped(chains: Array, length: int, lanes: int) -> Float[Array, "column lane time"]:
-    return padded(chains, length).reshape(-1, lanes, length)
-
 
 class Pieces(NamedTuple):
     """A piece in each lane, with its chain's seed and centring, and where in the path it lies."""
 
-    draws: Draws  # column by lane by time
+    draws: Draws  # by column, piece after piece; the last may be short
     seeds: Seeds | None
     centring: Centring
     starts: Int[Array, "1 lane"]
     lengths: Int[Array, "1 lane"]
 
     @staticmethod
-    def of(paths: StoredPaths, length: int, lanes: int, cut: Cut = _reshaped) -> "Pieces":
-        """Those of this length, chain after chain, and then empty ones up to so many lanes."""
+    def of(paths: StoredPaths, length: int) -> "Pieces":
+        """Those of this length, chain after chain."""
         n, _, chains = paths.draws.values.shape
-        count = -(-n // length)
+        count = math.ceil(n / length)
 
-        def for_each_piece(of_chains: Array) -> Array:
-            return padded(of_chains.repeat(count, -1), lanes)
+        def end_to_end(rows: Array) -> Float[Array, "column number"]:
+            by_chain = rows.transpose(1, 2, 0)
+            return (padded(by_chain, length) if chains > 1 else by_chain).reshape(len(by_chain), -1)
 
+        draws = jax.tree.map(end_to_end, paths.draws)
+        seeds, centring = jax.tree.map(lambda x: x.repeat(count, -1), (paths.seeds, paths.centring))
         starts: Any = np.arange(chains * count, dtype=np.int32)[None] % count * length
-        return Pieces(
-            draws=jax.tree.map(lambda x: cut(x.transpose(1, 2, 0), length, lanes), paths.draws),
-            seeds=jax.tree.map(for_each_piece, paths.seeds),
-            centring=jax.tree.map(for_each_piece, paths.centring),
-            starts=padded(starts, lanes),
-            lengths=padded(np.minimum(n - starts, length), lanes),
-        )
+        return Pieces(draws, seeds, centring, starts, np.minimum(n - starts, length))
 
-    def scan(self, scans: list[PieceScan], earlier: Word, atoms: int | None) -> list[PyTree]:
+    def scan(
+        self, scans: list[PieceScan], length: int, earlier: Word, atoms: int | None
+    ) -> list[PyTree]:
         """The shared sums and those of each scan, for chains that had `earlier` draws."""
-        draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), self.draws)
+
+        def time_first(numbers: Array) -> Float[Array, "time column lane"]:
+            return padded(numbers, length).reshape(len(numbers), -1, length).transpose(2, 0, 1)
+
+        draws = jax.tree.map(time_first, self.draws)
         segment = Segment.of(draws, self.seeds, earlier.plus(self.starts[0]), self.lengths[0])
         segment = segment._replace(weights=draws.weights)  # whose padding needs no mask
         every = [shared_scan(segment, self.centring, atoms), *(scan(segment) for scan in scans)]

@@ -5,7 +5,7 @@ and whole in JAX under a transformation or on an accelerator.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -86,7 +86,7 @@ def _add_in_jax(
     methods: Methods, before: Progress | None, paths: Draws, seeds: Seeds | None, chains: int
 ) -> Progress:
     def add(methods: Methods, before: Any, paths: Draws, seeds: Any) -> Progress:
-        return _add(methods, before, iter([_by_lane(paths, chains)]), seeds, None)
+        return _add(methods, before, [_by_lane(paths, chains)], seeds, devices=())
 
     in_a_group = max(WINDOW // paths.values.size, 1)
     return grouped_under_vmap(add, in_a_group)(methods, before, paths, seeds)
@@ -95,7 +95,7 @@ def _add_in_jax(
 def _add(
     methods: Methods,
     before: Progress | None,
-    chunks: Iterator[Draws],
+    chunks: Iterable[Draws],
     seeds: Seeds | None,
     devices: Devices,
 ) -> Progress:
@@ -113,12 +113,14 @@ def _add(
         paths = StoredPaths(draws, running.centring_for(*coming), seeds, earlier)
         return _Chunk(paths, blocks, extent, _start_sums(methods, paths, devices))
 
-    first = next(chunks)
-    progress = before or _no_progress(methods, first)
-    chunk = begin(progress, first, None)
+    progress, chunk = before, None
     for draws in chunks:
-        following = begin(progress, draws, chunk)  # so that the devices do not wait for the host
-        progress, chunk = _finish(methods, progress.running, chunk), following
+        progress = progress or _no_progress(methods, draws)
+        following = begin(progress, draws, chunk)  # first, so that the devices do not wait
+        if chunk is not None:
+            progress = _finish(methods, progress.running, chunk)
+        chunk = following
+    assert progress is not None and chunk is not None
     return _finish(methods, progress.running, chunk)
 
 
@@ -136,7 +138,7 @@ def _start_sums(
     count = math.ceil(n / length)
 
     def scan_whole() -> list[PyTree]:
-        return Pieces.of(paths, length, chains * count).scan(scans, paths.earlier, atoms)
+        return Pieces.of(paths, length).scan(scans, length, paths.earlier, atoms)
 
     scanned = scan_in_windows(scans, paths, atoms, devices) if is_host else scan_whole
 
