@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jregen._loops import loops
+from jregen._xla import namespace
 from jregen.drivers._shared_sums import shared_scan
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
@@ -28,7 +29,7 @@ class Pieces(NamedTuple):
     @staticmethod
     def of(paths: StoredPaths, length: int) -> "Pieces":
         """Those of this length, chain after chain."""
-        n, _, chains = paths.draws.values.shape
+        xp, (n, _, chains) = namespace(paths), paths.draws.values.shape
         count = math.ceil(n / length)
 
         def end_to_end(rows: Array) -> Float[Array, "column number"]:
@@ -37,8 +38,8 @@ class Pieces(NamedTuple):
 
         draws = jax.tree.map(end_to_end, paths.draws)
         seeds, centring = jax.tree.map(lambda x: x.repeat(count, -1), (paths.seeds, paths.centring))
-        starts: Any = np.arange(chains * count, dtype=np.int32)[None] % count * length
-        return Pieces(draws, seeds, centring, starts, np.minimum(n - starts, length))
+        starts = xp.arange(chains * count, dtype=np.int32)[None] % count * length
+        return Pieces(draws, seeds, centring, starts, xp.minimum(n - starts, length))
 
     def scan(
         self, scans: list[PieceScan], length: int, earlier: Word, atoms: int | None

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import get_abstract_mesh
 from jaxtyping import Float, PyTree
 
-from jregen._placement import default_device, uncommitted
+from jregen._placement import default_device
 from jregen._xla import jit_optimised, round_lanes
 from jregen.drivers._pieces import Pieces
 from jregen.sums._forms import padded
@@ -57,7 +57,7 @@ def scan_in_windows(
     width = round_lanes((_FEW_LANES if is_short else _LANES) // columns)
     counts = [paths.earlier]
     if devices:  # A call runs on the device that one of its arguments is on.
-        scans, counts = uncommitted(scans), [jax.device_put(paths.earlier, x) for x in devices]
+        scans, counts = jax.device_get(scans), [jax.device_put(paths.earlier, x) for x in devices]
     started: list[PyTree] = []
     queued = _QUEUED * len(counts)
     for first, earlier in zip(range(0, lanes, width), itertools.cycle(counts)):
