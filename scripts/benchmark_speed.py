@@ -25,8 +25,9 @@ from benchmarks._speed_tables import (
     JREGEN,
     NUMBA,
     NUMBA_ALL,
-    OBVIOUS,
+    PLAIN,
     SPECTRAL,
+    UNDER_JIT,
     tabulate,
 )
 
@@ -51,7 +52,7 @@ def simulation_race(name: str, options: Options) -> Race:
         "pump": (jregen.models.Pump(), in_numba.pumps),
     }[name]
     key, chains, steps = jax.random.key(options.seed), options.chains, options.steps[name]
-    few, draws = max(32, chains // 16), chains * steps  # The obvious loop is slow.
+    few, draws = max(32, chains // 16), chains * steps  # The plain loop is slow.
 
     def numba(threads: int) -> Any:
         return in_numba.tavc(in_numba.run(loop, options.seed, chains, steps, threads), steps)
@@ -62,7 +63,7 @@ def simulation_race(name: str, options: Options) -> Race:
         FLOOR: Contender(lambda: in_jax.noise_alone(model, key, chains, steps), draws, False),
         NUMBA: Contender(lambda: numba(1), draws),
         NUMBA_ALL: Contender(lambda: numba(jax.local_device_count()), draws),
-        OBVIOUS: Contender(lambda: in_jax.obvious(model, key, few, steps), few * steps),
+        PLAIN: Contender(lambda: in_jax.obvious(model, key, few, steps), few * steps),
     }
 
 
@@ -74,15 +75,20 @@ def stored_race(chains: int, length: int, options: Options) -> Race:
     race = {
         NUMBA: Contender(lambda: in_numba.tavc(in_numba.stored(*paths), length), draws),
         FLOOR: Contender(lambda: in_numba.read_once(*paths), draws, False),
-        OBVIOUS: Contender(lambda: in_jax.obvious_stored(*on_device), draws),
     }
     if chains > 1:
-        mapped = jax.jit(jax.vmap(jregen.estimate))
-        return {JREGEN: Contender(lambda: mapped(*on_device).tavc, draws), **race}
-    single = [part[0] for part in on_device]
+        mapped, plain = (jax.jit(jax.vmap(x)) for x in (jregen.estimate, in_jax.plain_stored))
+        return {
+            JREGEN: Contender(lambda: mapped(*on_device).tavc, draws),
+            PLAIN: Contender(lambda: plain(*on_device), draws),
+            **race,
+        }
+    single, compiled = [part[0] for part in on_device], jax.jit(jregen.estimate)
     return {
         JREGEN: Contender(lambda: jregen.estimate(*single).tavc, draws),
         FROM_NUMPY: Contender(lambda: jregen.estimate(paths[0][0], paths[1][0]).tavc, draws),
+        UNDER_JIT: Contender(lambda: compiled(*single).tavc, draws),
+        PLAIN: Contender(lambda: in_jax.plain_stored(*single), draws),
         SPECTRAL: Contender(lambda: jregen.estimate(paths[0][0]).tavc, draws, False),
         **race,
         ARVIZ: Contender(lambda: arviz_mcse(paths[0][0]), draws, False),
@@ -180,6 +186,7 @@ def main(argv: list[str] | None = None) -> None:
         "commands": ["--help", "run pump", "run pump --steps 20000", "run pump --steps 200000"],
         "first_calls": [
             *(f"{name} {2**23}" for name in ("first_estimate", "one_core")),
+            *(f"long_path {draws}" for draws in (2**23, 10 * 2**23)),
             *(f"first_columns 10000 {columns}" for columns in (300, 3000)),
             *("first_vmap 1024 1000", "first_simulate 2048", "first_bare_chain 2048"),
             *("one_core_summary 4 1000 40", "one_core_summary 512 200 10"),

@@ -55,12 +55,13 @@ def scan_in_windows(
     lanes = pieces.starts.size
     is_short = lanes * columns <= _FEW_LANES and not devices
     width = round_lanes((_FEW_LANES if is_short else _LANES) // columns)
-    counts = [paths.earlier]
+    on_each_device = [paths.earlier]
     if devices:  # A call runs on the device that one of its arguments is on.
-        scans, counts = jax.device_get(scans), [jax.device_put(paths.earlier, x) for x in devices]
+        scans = jax.device_get(scans)
+        on_each_device = [jax.device_put(paths.earlier, device) for device in devices]
     started: list[PyTree] = []
-    queued = _QUEUED * len(counts)
-    for first, earlier in zip(range(0, lanes, width), itertools.cycle(counts)):
+    queued = _QUEUED * len(on_each_device)
+    for first, earlier in zip(range(0, lanes, width), itertools.cycle(on_each_device)):
         if len(started) >= queued:
             jax.tree.leaves(started[-queued])[0].block_until_ready()
         started.append(_scan(_window(pieces, first, width), scans, PIECE, earlier, atoms))

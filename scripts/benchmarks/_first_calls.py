@@ -51,6 +51,12 @@ def first_estimate(draws: int) -> Seconds:
     }
 
 
+def long_path(draws: int) -> Seconds:
+    """With no rival in the process, so that its peak is that of `estimate` and its input."""
+    values, weights = _path(draws)
+    return _in_turns({f"estimate of {draws:,} draws, again": lambda: estimate(values, weights)})
+
+
 def one_core(draws: int) -> Seconds:
     """ArviZ uses one core however many there are, so here both are held to one."""
     from benchmarks._rivals_python import arviz_mcse

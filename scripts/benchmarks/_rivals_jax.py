@@ -57,19 +57,15 @@ def obvious(model: Any, key: PRNGKeyArray, chains: int, steps: int) -> Float[Arr
 
 
 @jax.jit
-def obvious_stored(values: Float[Array, "chain n"], weights: Float[Array, "chain n"]) -> Array:
-    """V for each stored path by `vmap` over a plain reverse scan."""
+def plain_stored(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """V for a stored path by a plain reverse scan, as a user would write it."""
 
     def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, None]:
         (head, form), (centred, weight) = carry, row
         return ((1 - weight) * (head + centred), form + centred * (centred + 2 * head)), None
 
-    def one_path(own: Array, chances: Array) -> Array:
-        return jax.lax.scan(
-            step, (own[0] * 0, own[0] * 0), (own - own.mean(), chances), reverse=True
-        )[0][1]
-
-    return jax.vmap(one_path)(values, weights) / values.shape[1]
+    (_, form), _ = jax.lax.scan(step, (0.0, 0.0), (values - values.mean(), weights), reverse=True)
+    return form / len(values)
 
 
 @jit_optimised

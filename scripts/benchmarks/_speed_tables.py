@@ -6,11 +6,12 @@ from jregen.studies import Study as Table
 
 JREGEN, BARE, FLOOR = "jregen", "bare chain", "floor"
 NUMBA, NUMBA_ALL = "Numba, one thread", "Numba, all cores"
-OBVIOUS, ARVIZ = "obvious JAX", "ArviZ"
-FROM_NUMPY, SPECTRAL = "jregen, from NumPy", "jregen, Spectral"
+PLAIN, ARVIZ = "plain JAX, V alone", "ArviZ"
+FROM_NUMPY, UNDER_JIT, SPECTRAL = "jregen, from NumPy", "jregen, under jit", "jregen, Spectral"
 
 _MODELS = ("two-state", "queue", "pump")
-_LONG, _MEDIUM = ("one path", ARVIZ), ("medium path", ARVIZ)
+_STORED = ("one path", "many paths", "medium path", "short path")
+_LONG, _MEDIUM, _SHORT = ((f"{x} path", ARVIZ) for x in ("one", "medium", "short"))
 PER_DRAW = {
     **{f"{x}: speed over Numba on all cores": ((x, NUMBA_ALL), (x, JREGEN)) for x in _MODELS},
     **{f"{x}: time over the bare chain": ((x, JREGEN), (x, BARE)) for x in _MODELS},
@@ -20,7 +21,10 @@ PER_DRAW = {
     "many paths: speed over ArviZ on one path": (_LONG, ("many paths", JREGEN)),
     "medium path: speed over ArviZ": (_MEDIUM, ("medium path", FROM_NUMPY)),
     "medium path by `Spectral`: speed over ArviZ": (_MEDIUM, ("medium path", SPECTRAL)),
-    "short path: speed over ArviZ": (("short path", ARVIZ), ("short path", FROM_NUMPY)),
+    "medium path under `jit`: speed over ArviZ": (_MEDIUM, ("medium path", UNDER_JIT)),
+    "short path: speed over ArviZ": (_SHORT, ("short path", FROM_NUMPY)),
+    "short path under `jit`: speed over ArviZ": (_SHORT, ("short path", UNDER_JIT)),
+    **{f"{x}: time over plain JAX": ((x, JREGEN), (x, PLAIN)) for x in _STORED},
     **{
         f"time per number at 10 × the {x}": ((work, f"10 × {x}"), (work, JREGEN))
         for work, x in (("scaling", "steps"), ("scaling", "chains"), ("columns", "columns"))
@@ -35,6 +39,7 @@ IN_SECONDS = [
         (f"arviz.summary of {shape} on one core", f"summary of {shape} on one core")
         for shape in ("4 × 1000 × 40", "512 × 200 × 10")
     ),
+    ("estimate of 83,886,080 draws, again", "estimate of 8,388,608 draws, again"),
     ("2,500,000 short chains, again", "250,000 short chains, again"),
     ("first estimate", "first mcse"),
     ("first summary", "first arviz.summary"),
