@@ -22,7 +22,7 @@ from jregen.sums._forms import Columns, Form, PerLane, Sum, add_trees, dot
 from jregen.sums._stored import ReverseScan, StoredPaths
 
 
-class _Sums(NamedTuple):
+class _DrawSums(NamedTuple):
     xx: Columns  # Σ x x / d
     x: Columns
     d: PerLane | None  # None: every duration is 1
@@ -30,10 +30,10 @@ class _Sums(NamedTuple):
     faults: list[PerLane]  # for each limit, above 0 if a number breaks it
 
 
-class _Suffix(NamedTuple):
+class _LaterDraws(NamedTuple):
     """The last draws of a piece."""
 
-    sums: _Sums
+    sums: _DrawSums
     value: Columns  # of the first of them
 
 
@@ -45,7 +45,7 @@ class SharedSums(NamedTuple):
     @staticmethod
     def at_once(paths: StoredPaths, atoms: int | None) -> "SharedSums":
         values, z = paths.draws.values, paths.z
-        sums = _Sums(
+        sums = _DrawSums(
             xx=dot(paths.deviations, z.x),
             x=z.x.sum(0),
             d=None if paths.draws.durations is None else z.d.sum(0),
@@ -57,7 +57,7 @@ class SharedSums(NamedTuple):
 
     @staticmethod
     def of_pieces(
-        pieces: _Suffix, length: int, paths: StoredPaths, atoms: int | None
+        pieces: _LaterDraws, length: int, paths: StoredPaths, atoms: int | None
     ) -> "SharedSums":
         """From the sums of `shared_scan`, with pieces of this length on the first axis."""
         values, since = paths.draws.values, known(paths.earlier)
@@ -75,24 +75,30 @@ def shared_scan(segment: Segment, centring: Centring, atoms: int | None) -> Reve
     """That of the piece in each lane. Its padding is zeros, which break no limit."""
     bounded, is_timed = limits(segment, atoms), segment.durations is not None
 
-    def step(later: _Suffix, z: Sum, value: Columns, place: Array, numbers: list) -> _Suffix:
+    def step(
+        later: _LaterDraws, z: Sum, value: Columns, place: Array, numbers: list
+    ) -> _LaterDraws:
         deviation = centring.z(value, None, live=place < segment.length).x
         changes = (place + 1 < segment.length) & (value != later.value)
         faults = [~limit.allows(x) for limit, x in zip(bounded, numbers, strict=True)]
-        own = _Sums(deviation * z.x, z.x, z.d if is_timed else None, changes, faults)
-        return _Suffix(add_trees(later.sums, own), constant(value))
+        own = _DrawSums(deviation * z.x, z.x, z.d if is_timed else None, changes, faults)
+        return _LaterDraws(add_trees(later.sums, own), constant(value))
 
     zero = segment.zero_sum()
-    start = _Sums(zero.x, zero.x, zero.d if is_timed else None, zero.x, [zero.d for _ in bounded])
+    start = _DrawSums(
+        zero.x, zero.x, zero.d if is_timed else None, zero.x, [zero.d for _ in bounded]
+    )
     rows = segment.values, segment.rows(), [limit.rows for limit in bounded]
-    return ReverseScan(_Suffix(start, zero.x), step, rows)
+    return ReverseScan(_LaterDraws(start, zero.x), step, rows)
 
 
 def _changes(values: Array, following: Array) -> Columns:
     return (values != following).sum(0, dtype=np.uint32).astype(values.dtype)
 
 
-def _shared(sums: _Sums, x_by_block: Array, paths: StoredPaths, atoms: int | None) -> SharedSums:
+def _shared(
+    sums: _DrawSums, x_by_block: Array, paths: StoredPaths, atoms: int | None
+) -> SharedSums:
     count = namespace(sums.x).asarray(len(paths.draws.values), sums.x.dtype)
     moments = Form(sums.xx, sums.x, count if sums.d is None else sums.d, power=1)
     faults = zip(limits(paths.draws, atoms), sums.faults, strict=True)
