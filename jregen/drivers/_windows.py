@@ -72,7 +72,7 @@ def _window(pieces: Pieces, first: int, width: int) -> Pieces:
     """So many lanes from the first on. Those past the end are empty."""
     numbers = np.s_[:, first * PIECE : (first + width) * PIECE]
     draws = jax.tree.map(lambda x: _in_aligned_memory(x[numbers], width * PIECE), pieces.draws)
-    rest = pieces._replace(draws=None)
+    rest = pieces._replace(draws=None)  # type: ignore[arg-type]
     rest = jax.tree.map(lambda x: padded(x[:, first : first + width], width), rest)
     return rest._replace(draws=draws)
 

@@ -64,7 +64,8 @@ def plain_stored(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Flo
         (head, form), (centred, weight) = carry, row
         return ((1 - weight) * (head + centred), form + centred * (centred + 2 * head)), None
 
-    (_, form), _ = jax.lax.scan(step, (0.0, 0.0), (values - values.mean(), weights), reverse=True)
+    zero = jnp.zeros_like(values[0])
+    (_, form), _ = jax.lax.scan(step, (zero, zero), (values - values.mean(), weights), reverse=True)
     return form / len(values)
 
 
