@@ -34,6 +34,7 @@ from jregen.sums._forms import PerLane, grouped
 from jregen.sums._stored import PIECE, StoredPaths
 
 _FEWEST_ROWS = 16 * PIECE  # in a chunk, however many columns there are
+_MAPPED_AT_ONCE = 2 * WINDOW  # numbers, under `vmap`
 
 
 class Progress(NamedTuple):
@@ -88,7 +89,7 @@ def _add_in_jax(
     def add(methods: Methods, before: Any, paths: Draws, seeds: Any) -> Progress:
         return _add(methods, before, [_by_lane(paths, chains)], seeds, devices=())
 
-    in_a_group = max(WINDOW // paths.values.size, 1)
+    in_a_group = max(_MAPPED_AT_ONCE // paths.values.size, 1)
     return grouped_under_vmap(add, in_a_group)(methods, before, paths, seeds)
 
 
