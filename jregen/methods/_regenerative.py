@@ -86,7 +86,7 @@ class Quadratic(NamedTuple):
     def added_by_pieces(self, pieces: "_Scanned") -> "Quadratic":
         """What the pieces of a stored path add."""
         draws = merge(self.draws, pieces.draws.piece())
-        squared = merge(self.squared, pieces.squared.piece())
+        squared = merge(self.squared, _under_squares(pieces).piece())
         return Quadratic(draws, squared, pieces.regenerations.sum(0))
 
     def sums(self, signed: bool = False) -> CycleSums:
@@ -103,15 +103,22 @@ class _Scanned(NamedTuple):
 
 def _reverse_scan(segment: Segment, weights: Weights, full: bool) -> ReverseScan:
     def step(later: _Scanned, g: Sum, w: Weight, first: Array) -> _Scanned:
+        squared = prepend(_under_squares(later), _time(g), _for_squares(w))
         return _Scanned(
             draws=prepend(later.draws, g, w),
-            squared=prepend(later.squared, _time(g), _for_squares(w)),
+            squared=squared._replace(lost=None),
             regenerations=later.regenerations + _counted(w, first),
         )
 
     zero = segment.zero_sum()
-    start = _Scanned(Suffix.empty(zero, full), Suffix.empty(_time(zero), False), zero.d)
+    squared = Suffix.empty(_time(zero), False)._replace(lost=None)
+    start = _Scanned(Suffix.empty(zero, full), squared, zero.d)
     return ReverseScan(start, step, (weights, segment.first))
+
+
+def _under_squares(suffix: _Scanned) -> Suffix:
+    """What K² loses follows from what K does, which saves the loop a sum."""
+    return suffix.squared._replace(lost=_for_squares(suffix.draws.lost))
 
 
 def _time(z: Sum) -> Sum:

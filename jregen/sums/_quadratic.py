@@ -83,7 +83,7 @@ def add(earlier: Prefix, g: Sum, w: Weight, kept: Sum | None = None) -> Prefix:
 class Suffix(NamedTuple):
     """The last draws of a piece."""
 
-    lost: Weight  # 1 − Π (1 − w_i), which unlike that product is accurate however small w is
+    lost: Weight | Any  # 1 − Π (1 − w_i), which unlike that product is accurate however small w is
     head: Sum
     tail: Sum
     form: Form
