@@ -102,6 +102,21 @@ def test_the_devices_take_a_long_path_in_turn_and_change_no_bit(places):
         assert_same(one, other, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_windows_are_read_in_place_wherever_the_path_lies_in_memory(dtype):
+    path = [x.astype(dtype) for x in random_path(3 * WINDOW + 7)]
+    expected = jregen.estimate(*path)
+    np.testing.assert_allclose(expected.tavc, plain_scan(*(x.astype(float) for x in path)), 1e-5)
+    for shift in range(16):
+        # NaN lies on either side, and values and weights are out of line with each other.
+        values = np.pad(path[0], (shift, 16), constant_values=np.nan)[shift:-16]
+        weights = np.pad(path[1], (3 * shift, 16), constant_values=np.nan)[3 * shift : -16]
+        assert_same(jregen.estimate(values, weights), expected, rtol=0)
+        window = _windows._aligned(values[None], WINDOW, WINDOW)
+        assert np.shares_memory(window.numbers, values)
+        assert window.numbers.ctypes.data % 64 == 0
+
+
 def test_a_long_path_stays_in_the_callers_mesh(places):
     second = jax.devices()[1]
     with jax.set_mesh(jax.make_mesh((1,), ("own",), devices=[second])):
