@@ -10,9 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real, 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import index_array
 from jregen._variables import split_names
-from jregen._xla import (
-    jit_unoptimised,
-)
+from jregen._xla import jit_unoptimised
 from jregen.checks._tails import heavy_by_draws
 from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, read_path

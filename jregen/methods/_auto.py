@@ -1,6 +1,7 @@
 """Choosing between regeneration and `Spectral`, column by column."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -71,12 +72,7 @@ class Auto(AbstractEstimator):
         return _side_by_side(regenerative, self._spectral.start(segment))
 
     def update(self, memory: Both, totals: Both, segment: Segment) -> tuple[Both, Both]:
-        regenerative = _UNUSED
-        if totals.regenerative is not None:
-            state = memory.regenerative, totals.regenerative
-            regenerative = self._regenerative.update(*state, segment)
-        spectral = self._spectral.update(memory.spectral, totals.spectral, segment)
-        return _side_by_side(regenerative, spectral)
+        return self._each(lambda method, *state: method.update(*state, segment), memory, totals)
 
     def _piece_scans(self, paths: StoredPaths) -> Both:
         has_weights = paths.draws.weights is not None
@@ -86,12 +82,18 @@ class Auto(AbstractEstimator):
     def _update_stored(
         self, memory: Both, totals: Both, paths: StoredPaths, pieces: Both
     ) -> tuple[Both, Both]:
-        regenerative = _UNUSED
+        def update(method: AbstractEstimator, memory: Any, totals: Any, pieces: Any) -> tuple:
+            return method._update_stored(memory, totals, paths, pieces)
+
+        return self._each(update, memory, totals, pieces)
+
+    def _each(
+        self, update: Callable[..., tuple], memory: Both, totals: Both, *more: Both
+    ) -> tuple[Both, Both]:
+        parts, regenerative = (memory, totals, *more), _UNUSED
         if totals.regenerative is not None:
-            state = memory.regenerative, totals.regenerative
-            regenerative = self._regenerative._update_stored(*state, paths, pieces.regenerative)
-        state = memory.spectral, totals.spectral
-        spectral = self._spectral._update_stored(*state, paths, pieces.spectral)
+            regenerative = update(self._regenerative, *(part.regenerative for part in parts))
+        spectral = update(self._spectral, *(part.spectral for part in parts))
         return _side_by_side(regenerative, spectral)
 
     def finish(

@@ -217,7 +217,7 @@ class AbstractSingleAtom(AbstractEstimator):
         self, memory: Any, totals: Quadratic, paths: StoredPaths, pieces: _Scanned | None
     ) -> tuple[Any, Quadratic]:
         if pieces is None:
-            return paths.in_segments(self.update, memory, totals)
+            return super()._update_stored(memory, totals, paths, pieces)
         return memory, totals.added_by_pieces(pieces)
 
     def finish(

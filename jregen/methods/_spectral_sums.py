@@ -18,7 +18,7 @@ from jregen.sums._quadratic import LEAST_LOG, Piece, delayed
 LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 
-_RUNS = (16, 32, 96)  # the draws in a row of the matrix products; longer paths repay longer rows
+_SHORT_RUN, _MEDIUM_RUN, _LONG_RUN = 16, 32, 96  # the draws in a row of the matrix products
 
 
 def lag_products(last: Sum, z: Sum, full: bool, *, timed: bool) -> tuple[Form, Sum]:
@@ -56,7 +56,7 @@ def slow_piece(x: Rows) -> Piece:
     known sums.
     """
     xp, n, memory = namespace(x), len(x), MEMORIES[:, None, None]
-    alpha, run = 1 - 1 / memory, _RUNS[(n > _RUNS[0] ** 2) + (n > _RUNS[2] ** 2)]
+    alpha, run = 1 - 1 / memory, _run_length(n)
     K, X = _discounts(run), padded(x.transpose(1, 2, 0), run).reshape(*x.shape[1:], -1, run)
 
     def known(number: Any) -> Any:
@@ -82,6 +82,13 @@ def slow_piece(x: Rows) -> Piece:
     dd = known(((1 + alpha) * n - 2 * alpha * T_d) * memory)
     piece = Piece(known(n * np.log(alpha)), H, T, Form(xx, xd, dd))
     return jax.tree.map(lambda part: part[None], piece)
+
+
+def _run_length(n: int) -> int:
+    """Longer paths repay longer rows."""
+    if n > _LONG_RUN**2:
+        return _LONG_RUN
+    return _MEDIUM_RUN if n > _SHORT_RUN**2 else _SHORT_RUN
 
 
 @functools.cache
