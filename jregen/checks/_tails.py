@@ -48,7 +48,7 @@ class _Scale(NamedTuple):
     """Halved, like the centring."""
 
     mean: Columns
-    far: Columns  # how far from the mean a draw must lie
+    far: Columns  # how far above the mean a draw must lie; negative for the lower tail
 
 
 def _scale_of(chains: TailEvidence) -> _Scale:
@@ -60,18 +60,9 @@ def _scale_of(chains: TailEvidence) -> _Scale:
         return _Scale(chains.centring.half_mean(moments), far)
 
 
-def _block_maxima(chains: TailEvidence, scale: _Scale) -> Float[Array, "block column lane"]:
-    """The largest |g| of each block, as a multiple of what is far."""
-    blocks, xp = chains.blocks, namespace(scale)
-    with np.errstate(all="ignore"):
-        largest = xp.maximum(blocks.highest * 0.5 - scale.mean, scale.mean - blocks.lowest * 0.5)
-        return largest / scale.far
-
-
-def _suspects(chains: TailEvidence) -> tuple[_Scale, Alarm]:
-    """The scale, and where a draw lies far out on it."""
-    scale = _scale_of(chains)
-    return scale, _block_maxima(chains, scale).max(0) > 1
+def _reach(highest: Array, lowest: Array, scale: _Scale) -> tuple[Array, Array]:
+    """How far these extremes lie above the mean, and how far below."""
+    return highest * 0.5 - scale.mean, scale.mean - lowest * 0.5
 
 
 def heavy_by_blocks(chains: TailEvidence) -> Alarm:
@@ -80,13 +71,15 @@ def heavy_by_blocks(chains: TailEvidence) -> Alarm:
     is_long = chains.draws >= FEWEST_DRAWS_FOR_BLOCK_MAXIMA
     if xp is np and not is_long.any():
         return is_long
-    maxima = _block_maxima(chains, _scale_of(chains))
+    blocks, scale = chains.blocks, _scale_of(chains)
+    with np.errstate(all="ignore"):
+        maxima = xp.maximum(*_reach(blocks.highest, blocks.lowest, scale)) / scale.far
     if xp is np:
         top = xp.sort(maxima, axis=0)[::-1][:count]
     else:  # XLA's own sort takes 23 µs a chain.
         top = lax.top_k(maxima.astype(np.float32), count, axis=0)[0]
     hill = xp.log(top[:-1] / top[-1]).mean(0)
-    still_blocks = (chains.blocks.highest == chains.blocks.lowest).sum(0)
+    still_blocks = (blocks.highest == blocks.lowest).sum(0)
     is_heavy = (hill > MOST_TAIL_INDEX) & (still_blocks <= MOST_STILL_BLOCKS)
     return is_long & (top[0] > 1) & (top[-1] > 0) & is_heavy
 
@@ -108,6 +101,15 @@ def heavy_by_draws(values: Float[Array, "lanes_times_n *column"], chains: TailEv
     return is_heavy
 
 
+def _suspects(chains: TailEvidence) -> tuple[_Scale, Alarm]:
+    """The scale, turned to the side that reaches farther, and whether a draw lies far out on it."""
+    blocks, scale, xp = chains.blocks, _scale_of(chains), namespace(chains)
+    with np.errstate(all="ignore"):
+        above, below = _reach(blocks.highest.max(0), blocks.lowest.min(0), scale)
+    turned = scale._replace(far=xp.where(above >= below, scale.far, -scale.far))
+    return turned, xp.maximum(above, below) > scale.far
+
+
 @jit_unoptimised
 def _fit_if_suspect(values: Array, chains: TailEvidence) -> Alarm:
     scale, suspect = _suspects(chains)
@@ -124,16 +126,13 @@ def _by_series(values: Array, scale: _Scale) -> Float[Array, "column lane n"]:
 
 
 def _fit(series: Float[Array, "*series n"], scale: _Scale) -> Bool[Array, "*series"]:
-    """Fit the side that reaches farther. A long series is thinned to the extremes of short runs."""
+    """A long series is first thinned to the extremes of short runs."""
     xp, n = namespace(series), series.shape[-1]
-
-    def scaled(draws: Array) -> Array:
-        return ((draws / 2 - scale.mean[..., None]) / scale.far[..., None]).astype(np.float32)
-
+    mean, far = scale.mean[..., None], scale.far[..., None]
     size = -(-n // _MOST_MAXIMA)
     runs = series[..., : n // size * size].reshape(*series.shape[:-1], -1, size)
-    is_upper = scaled(series.max(-1, keepdims=True)) >= -scaled(series.min(-1, keepdims=True))
-    maxima = xp.where(is_upper, scaled(runs.max(-1)), -scaled(runs.min(-1)))
+    extremes = xp.where(far > 0, runs.max(-1), runs.min(-1))
+    maxima = ((extremes / 2 - mean) / far).astype(np.float32)
     count = 1 + int(min(n // size / 5, 3 * (n // size) ** 0.5))
     top: Any = lax.top_k(maxima, count)[0] if xp is jnp else np.sort(maxima)[..., ::-1][..., :count]
     shape = pareto_shape(top[..., :-1] - top[..., -1:])

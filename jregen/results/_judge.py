@@ -107,7 +107,8 @@ def judge(statistics: SufficientStatistics) -> Judgement:
         **chains.findings,
     }
     flags = gravest(statistics.flags, within.flags, winner(findings))
-    void = flags_fault(flags) | (time == 0)
+    # No check finds a fault. Asking `flags` would compile every check into each number below.
+    void = flags_fault(statistics.flags) | (time == 0)
 
     def known(number: Any) -> Array:
         return xp.where(void, np.nan, number).astype(offset.dtype)
