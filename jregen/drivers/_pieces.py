@@ -17,10 +17,20 @@ from jregen.sums._forms import Columns, padded
 from jregen.sums._stored import PieceScan, StoredPaths
 
 
-class Pieces(NamedTuple):
-    """A piece in each lane, with its chain's seed and centring, and where in the path it lies."""
+def end_to_end(draws: Draws, length: int) -> Draws:
+    """Each column's pieces of this length, chain after chain. Only the very last may be short."""
+    chains = draws.values.shape[-1]
 
-    draws: Draws  # by column, piece after piece; the last may be short
+    def in_a_row(rows: Float[Array, "time column lane"]) -> Float[Array, "column number"]:
+        by_chain = rows.transpose(1, 2, 0)
+        return (padded(by_chain, length) if chains > 1 else by_chain).reshape(len(by_chain), -1)
+
+    return jax.tree.map(in_a_row, draws)
+
+
+class Pieces(NamedTuple):
+    """For the piece in each lane, its chain's seed and centring, and where in the path it lies."""
+
     seeds: Seeds | None
     centring: Centring
     starts: Int[Array, "1 lane"]
@@ -31,25 +41,19 @@ class Pieces(NamedTuple):
         """Those of this length, chain after chain."""
         xp, (n, _, chains) = namespace(paths), paths.draws.values.shape
         count = math.ceil(n / length)
-
-        def end_to_end(rows: Array) -> Float[Array, "column number"]:
-            by_chain = rows.transpose(1, 2, 0)
-            return (padded(by_chain, length) if chains > 1 else by_chain).reshape(len(by_chain), -1)
-
-        draws = jax.tree.map(end_to_end, paths.draws)
         seeds, centring = jax.tree.map(lambda x: x.repeat(count, -1), (paths.seeds, paths.centring))
         starts = xp.arange(chains * count, dtype=np.int32)[None] % count * length
-        return Pieces(draws, seeds, centring, starts, xp.minimum(n - starts, length))
+        return Pieces(seeds, centring, starts, xp.minimum(n - starts, length))
 
     def scan(
-        self, scans: list[PieceScan], length: int, earlier: Word, atoms: int | None
+        self, draws: Draws, length: int, scans: list[PieceScan], earlier: Word, atoms: int | None
     ) -> list[PyTree]:
-        """The shared sums and those of each scan, for chains that had `earlier` draws."""
+        """The shared sums and those of each scan, for draws `end_to_end` after `earlier` ones."""
 
         def time_first(numbers: Array) -> Float[Array, "time column lane"]:
             return padded(numbers, length).reshape(len(numbers), -1, length).transpose(2, 0, 1)
 
-        draws = jax.tree.map(time_first, self.draws)
+        draws = jax.tree.map(time_first, draws)
         segment = Segment.of(draws, self.seeds, earlier.plus(self.starts[0]), self.lengths[0])
         segment = segment._replace(weights=draws.weights)  # whose padding needs no mask
         every = [shared_scan(segment, self.centring, atoms), *(scan(segment) for scan in scans)]

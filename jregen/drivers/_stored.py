@@ -5,7 +5,7 @@ and whole in JAX under a transformation or on an accelerator.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +18,12 @@ from jregen._xla import (
     grouped_under_vmap,
     jit_optimised,
     keeping_precision,
+    namespace,
     under_transformation,
 )
 from jregen.drivers import _running
 from jregen.drivers._draws import is_on_host
-from jregen.drivers._pieces import Pieces
+from jregen.drivers._pieces import Pieces, end_to_end
 from jregen.drivers._running import RunningStatistics
 from jregen.drivers._shared_sums import SharedSums
 from jregen.drivers._windows import CHUNK, WINDOW, Devices, devices_for, scan_in_windows
@@ -31,9 +32,9 @@ from jregen.random._words import Word, known, word
 from jregen.sums._blocks import Blocks, block_length, provisional_blocks, with_means
 from jregen.sums._draws import Draws, Seeds
 from jregen.sums._forms import PerLane, grouped
-from jregen.sums._stored import PIECE, StoredPaths
+from jregen.sums._stored import PIECE, PieceScan, StoredPaths
 
-_FEWEST_ROWS = 16 * PIECE  # in a chunk, however many columns there are
+_FEWEST_ROWS = 8 * PIECE  # in a chunk of many columns. Fewer are slow, and more take memory.
 _MAPPED_AT_ONCE = 2 * WINDOW  # numbers, under `vmap`
 
 
@@ -61,7 +62,7 @@ class _Chunk(NamedTuple):
     paths: StoredPaths
     blocks: Blocks  # provisional
     extent: _Extent
-    wait: Callable[[], tuple[SharedSums, list[PyTree]]]
+    windows: list[list[PyTree]]  # what `Pieces.scan` gives for each
 
 
 def add_paths(
@@ -101,62 +102,75 @@ def _add(
     devices: Devices,
 ) -> Progress:
     """The one route of stored draws. Each chunk is time by column by lane."""
-
-    def begin(progress: Progress, draws: Draws, unfinished: _Chunk | None) -> _Chunk:
-        """Centre the draws, and start on their sums."""
-        running, earlier = progress
-        if unfinished is not None:
-            earlier = unfinished.paths.count
-        values, durations = constant((draws.values, draws.durations))
-        blocks = provisional_blocks(values, durations, running.half_first, known(earlier))
-        extent = _Extent(blocks.as_one(), None if durations is None else durations.max(0))
-        coming = extent if unfinished is None else unfinished.extent.joined(extent)
-        paths = StoredPaths(draws, running.centring_for(*coming), seeds, earlier)
-        return _Chunk(paths, blocks, extent, _start_sums(methods, paths, devices))
-
-    progress, chunk = before, None
+    progress, unfinished = before, None
     for draws in chunks:
         progress = progress or _no_progress(methods, draws)
-        following = begin(progress, draws, chunk)  # first, so that the devices do not wait
-        if chunk is not None:
-            progress = _finish(methods, progress.running, chunk)
-        chunk = following
-    assert progress is not None and chunk is not None
-    return _finish(methods, progress.running, chunk)
+        # A chunk begins before the last is finished, so that the devices do not wait.
+        paths, blocks, extent = _centred(draws, seeds, progress, unfinished)
+        chunk = _Chunk(paths, blocks, extent, _scan_pieces(methods, paths, devices))
+        if unfinished is not None:
+            progress = _finish(methods, progress.running, unfinished)
+        unfinished = chunk
+    assert progress is not None and unfinished is not None
+    return _finish(methods, progress.running, unfinished)
 
 
-def _start_sums(
-    methods: Methods, paths: StoredPaths, devices: Devices
-) -> Callable[[], tuple[SharedSums, list[PyTree]]]:
-    """Gives a function that waits for the shared sums, and for each method's sums of its pieces."""
-    scans, structure = jax.tree.flatten([x._piece_scans(paths) for x in methods], callable)
-    atoms, (n, _, chains) = atom_limit(methods), paths.draws.values.shape
-    if not scans:
-        return lambda: (SharedSums.at_once(paths, atoms), jax.tree.unflatten(structure, []))
-    is_host = not is_traced(paths)
+def _centred(
+    draws: Draws, seeds: Seeds | None, progress: Progress, unfinished: _Chunk | None
+) -> tuple[StoredPaths, Blocks, _Extent]:
+    """The draws with a centring that suits the earlier ones too, and their provisional blocks."""
+    running = progress.running
+    earlier = progress.draws if unfinished is None else unfinished.paths.count
+    values, durations = constant((draws.values, draws.durations))
+    blocks = provisional_blocks(values, durations, running.half_first, known(earlier))
+    extent = _Extent(blocks.as_one(), None if durations is None else durations.max(0))
+    coming = extent if unfinished is None else unfinished.extent.joined(extent)
+    return StoredPaths(draws, running.centring_for(*coming), seeds, earlier), blocks, extent
+
+
+def _scans_of(methods: Methods, paths: StoredPaths) -> tuple[list[PieceScan], Any]:
+    """Those of all the methods, and the structure that gives each method its own."""
+    return jax.tree.flatten([method._piece_scans(paths) for method in methods], callable)
+
+
+def _piece_length(paths: StoredPaths) -> int:
     # Where each length compiles anyway, the pieces of a short path are its blocks.
-    length = PIECE if is_host else min(PIECE, block_length(n))
+    return min(PIECE, block_length(len(paths.draws.values))) if is_traced(paths) else PIECE
+
+
+def _scan_pieces(methods: Methods, paths: StoredPaths, devices: Devices) -> list[list[PyTree]]:
+    """Start the loop, if any method has a scan. Traced paths are one window."""
+    (scans, _), atoms = _scans_of(methods, paths), atom_limit(methods)
+    if not scans:
+        return []
+    if not is_traced(paths):
+        return scan_in_windows(scans, paths, atoms, devices)
+    length = _piece_length(paths)
+    pieces, draws = Pieces.of(paths, length), end_to_end(paths.draws, length)
+    return [pieces.scan(draws, length, scans, paths.earlier, atoms)]
+
+
+def _sums_of(methods: Methods, chunk: _Chunk) -> tuple[SharedSums, list[PyTree]]:
+    """Wait for the shared sums, and for each method's sums of its pieces."""
+    paths, atoms = chunk.paths, atom_limit(methods)
+    scans, by_method = _scans_of(methods, paths)
+    if not scans:
+        return SharedSums.at_once(paths, atoms), jax.tree.unflatten(by_method, [])
+    xp, (n, _, chains) = namespace(paths), paths.draws.values.shape
+    length = _piece_length(paths)
     count = math.ceil(n / length)
 
-    def scan_whole() -> list[PyTree]:
-        return Pieces.of(paths, length).scan(scans, length, paths.earlier, atoms)
+    def pieces_first(*windows: Array) -> Array:
+        sums = xp.concatenate(windows, -1)[..., : chains * count]
+        return grouped(sums, count).transpose(-1, *range(sums.ndim))
 
-    scanned = scan_in_windows(scans, paths, atoms, devices) if is_host else scan_whole
-
-    def pieces_first(sums: Array) -> Array:
-        return grouped(sums[..., : chains * count], count).transpose(-1, *range(sums.ndim))
-
-    def wait() -> tuple[SharedSums, list[PyTree]]:
-        shared, *own = jax.tree.map(pieces_first, scanned())
-        sums = SharedSums.of_pieces(shared, length, paths, atoms)
-        return sums, jax.tree.unflatten(structure, own)
-
-    return wait
+    shared, *own = jax.tree.map(pieces_first, *chunk.windows)
+    return SharedSums.of_pieces(shared, length, paths, atoms), jax.tree.unflatten(by_method, own)
 
 
 def _finish(methods: Methods, running: RunningStatistics, chunk: _Chunk) -> Progress:
     """Add a chunk's sums."""
-    paths, (shared, pieces) = chunk.paths, chunk.wait()
+    paths, (shared, pieces) = chunk.paths, _sums_of(methods, chunk)
     x_by_block, since = constant(shared.x_by_block), known(paths.earlier)
     blocks = with_means(chunk.blocks, x_by_block, paths.centring, running.half_first)
     if since == 0:  # There are no earlier sums to move.

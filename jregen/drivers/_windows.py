@@ -5,7 +5,6 @@ windows of a long path in turn.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,9 @@ from jaxtyping import Array, Int, PyTree, Shaped
 
 from jregen._placement import default_device
 from jregen._xla import jit_optimised, round_lanes
-from jregen.drivers._pieces import Pieces
+from jregen.drivers._pieces import Pieces, end_to_end
 from jregen.random._words import Word
+from jregen.sums._draws import Draws
 from jregen.sums._forms import padded
 from jregen.sums._stored import PIECE, PieceScan, StoredPaths
 
@@ -31,7 +31,7 @@ CHUNK = 8 * WINDOW
 
 _MOST_DEVICES = 4  # More would wait for the host.
 _LEAST_SHARE = 2 * CHUNK  # of a device, since each compiles the loop anew
-_QUEUED = 2  # windows of several columns for each device. They are copies, and take memory.
+_QUEUED_COPIES = 2  # for each device, since they take memory
 _ALIGNMENT = 64  # bytes
 _SPARE = _ALIGNMENT // 4  # numbers, of the narrowest kind
 
@@ -57,31 +57,33 @@ def devices_for(numbers: int) -> Devices:
 
 def scan_in_windows(
     scans: list[PieceScan], paths: StoredPaths, atoms: int | None, devices: Devices
-) -> Callable[[], list[PyTree]]:
-    """Start `Pieces.scan`, and give a function that waits for its sums. Some lanes are spare."""
-    pieces, columns = Pieces.of(paths, PIECE), paths.draws.values.shape[1]
-    lanes = pieces.starts.size
+) -> list[list[PyTree]]:
+    """`Pieces.scan` on each window, without waiting for the sums. The last has spare lanes."""
+    pieces, draws = Pieces.of(paths, PIECE), end_to_end(paths.draws, PIECE)
+    lanes, columns = pieces.starts.size, len(draws.values)
     is_short = lanes * columns <= _FEW_LANES and not devices
     width = round_lanes((_FEW_LANES if is_short else _LANES) // columns)
     on_each_device = [paths.earlier]
     if devices:  # A call runs on the device that one of its arguments is on.
         scans = jax.device_get(scans)
         on_each_device = [jax.device_put(paths.earlier, device) for device in devices]
-    started: list[PyTree] = []
-    queued = _QUEUED * len(on_each_device)
+    are_copies = columns > 1  # One column is read in place.
+    most_queued = _QUEUED_COPIES * len(on_each_device)
+
+    sums: list[list[PyTree]] = []
     for first, earlier in zip(range(0, lanes, width), itertools.cycle(on_each_device)):
-        if columns > 1 and len(started) >= queued:
-            jax.tree.leaves(started[-queued])[0].block_until_ready()
-        started.append(_scan(_window(pieces, first, width), scans, earlier, atoms))
-    return lambda: jax.tree.map(lambda *sums: np.concatenate(sums, -1), *started)
+        if are_copies and len(sums) >= most_queued:
+            jax.block_until_ready(sums[-most_queued])
+        sums.append(_scan(*_window(pieces, draws, first, width), scans, earlier, atoms))
+    return sums
 
 
-def _window(pieces: Pieces, first: int, width: int) -> Pieces:
-    """So many lanes from the first on. Those past the end are empty."""
-    draws = jax.tree.map(lambda x: _aligned(x, first * PIECE, width * PIECE), pieces.draws)
-    rest = pieces._replace(draws=None)  # type: ignore[arg-type]
-    rest = jax.tree.map(lambda x: padded(x[:, first : first + width], width), rest)
-    return rest._replace(draws=draws)
+def _window(pieces: Pieces, draws: Draws, first: int, width: int) -> tuple[Pieces, PyTree]:
+    """So many lanes from the first on, and their draws `_Aligned`. Those past the end are empty."""
+    return (
+        jax.tree.map(lambda x: padded(x[:, first : first + width], width), pieces),
+        jax.tree.map(lambda x: _aligned(x, first * PIECE, width * PIECE), draws),
+    )
 
 
 def _aligned(numbers: Any, first: int, length: int) -> _Aligned:
@@ -93,20 +95,22 @@ def _aligned(numbers: Any, first: int, length: int) -> _Aligned:
     (columns, n), size = numbers.shape, length + _SPARE
     wanted = numbers[:, first : first + length]
     skipped = wanted.ctypes.data % _ALIGNMENT // numbers.itemsize
-    start = first - skipped
-    if columns == 1 and 0 <= start <= n - size:
-        return _Aligned(numbers[:, start : start + size], np.int32(skipped))
+    early = first - skipped
+    if columns == 1 and 0 <= early <= n - size:
+        return _Aligned(numbers[:, early : early + size], np.int32(skipped))
     memory = np.empty(columns * size + _SPARE, numbers.dtype)
-    start = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
-    copy = memory[start : start + columns * size].reshape(columns, size)
+    boundary = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
+    copy = memory[boundary : boundary + columns * size].reshape(columns, size)
     copy[:, : wanted.shape[1]], copy[:, wanted.shape[1] :] = wanted, 0
     return _Aligned(copy, np.int32(0))
 
 
 @jit_optimised
-def _scan(window: Pieces, scans: list[PieceScan], earlier: Word, atoms: int | None) -> list[PyTree]:
+def _scan(
+    pieces: Pieces, aligned: PyTree, scans: list[PieceScan], earlier: Word, atoms: int | None
+) -> list[PyTree]:
     def own(x: _Aligned) -> Array:
         return lax.dynamic_slice_in_dim(x.numbers, x.skipped, x.numbers.shape[1] - _SPARE, axis=1)
 
-    draws = jax.tree.map(own, window.draws, is_leaf=lambda x: isinstance(x, _Aligned))
-    return window._replace(draws=draws).scan(scans, PIECE, earlier, atoms)
+    draws = jax.tree.map(own, aligned, is_leaf=lambda x: isinstance(x, _Aligned))
+    return pieces.scan(draws, PIECE, scans, earlier, atoms)

@@ -97,10 +97,10 @@ class AbstractEstimator(AbstractMethod):
 
     @abc.abstractmethod
     def variance(self, sums: Any, run: RunEvidence) -> TotalVariance:
-        """time × σ², its degrees of freedom and the method's own flags.
+        """time × σ², its degrees of freedom and the method's own flags, but for faults.
 
         The sums are those of a chain or a pool, centred at its mean. They are NumPy's unless they
-        are traced. Only the method's static fields are kept for it.
+        are traced. Only the method's static fields are kept for it. `finish` flags bad input.
         """
 
     @property

@@ -191,3 +191,9 @@ def test_one_loop_serves_every_length_and_every_method_of_a_call(caplog):
     estimate(10)
     assert compilations(caplog, lambda: estimate(20_000))[1] == 1
     assert compilations(caplog, lambda: [estimate(n) for n in (700, 30_001, 100_000)])[1] == 0
+
+
+@pytest.mark.parametrize(("field", "fits_tails"), [("tavc", False), ("status", True)])
+def test_a_program_that_reads_no_status_compiles_no_check(field, fits_tails):
+    read = jax.jit(lambda *path: getattr(jregen.estimate(*path), field))
+    assert ("top_k" in read.lower(*random_path(500)).as_text()) == fits_tails
