@@ -62,6 +62,7 @@ class _Chunk(NamedTuple):
     paths: StoredPaths
     blocks: Blocks  # provisional
     extent: _Extent
+    scans: list[PyTree]  # each method's `PieceScan`, if it has any
     windows: list[list[PyTree]]  # what `Pieces.scan` gives for each
 
 
@@ -107,7 +108,9 @@ def _add(
         progress = progress or _no_progress(methods, draws)
         # A chunk begins before the last is finished, so that the devices do not wait.
         paths, blocks, extent = _centred(draws, seeds, progress, unfinished)
-        chunk = _Chunk(paths, blocks, extent, _scan_pieces(methods, paths, devices))
+        scans = [method._piece_scans(paths) for method in methods]
+        windows = _scan_pieces(scans, paths, atom_limit(methods), devices)
+        chunk = _Chunk(paths, blocks, extent, scans, windows)
         if unfinished is not None:
             progress = _finish(methods, progress.running, unfinished)
         unfinished = chunk
@@ -128,19 +131,16 @@ def _centred(
     return StoredPaths(draws, running.centring_for(*coming), seeds, earlier), blocks, extent
 
 
-def _scans_of(methods: Methods, paths: StoredPaths) -> tuple[list[PieceScan], Any]:
-    """Those of all the methods, and the structure that gives each method its own."""
-    return jax.tree.flatten([method._piece_scans(paths) for method in methods], callable)
-
-
 def _piece_length(paths: StoredPaths) -> int:
     # Where each length compiles anyway, the pieces of a short path are its blocks.
     return min(PIECE, block_length(len(paths.draws.values))) if is_traced(paths) else PIECE
 
 
-def _scan_pieces(methods: Methods, paths: StoredPaths, devices: Devices) -> list[list[PyTree]]:
+def _scan_pieces(
+    by_method: list[PyTree], paths: StoredPaths, atoms: int | None, devices: Devices
+) -> list[list[PyTree]]:
     """Start the loop, if any method has a scan. Traced paths are one window."""
-    (scans, _), atoms = _scans_of(methods, paths), atom_limit(methods)
+    scans: list[PieceScan] = jax.tree.leaves(by_method, callable)
     if not scans:
         return []
     if not is_traced(paths):
@@ -150,11 +150,10 @@ def _scan_pieces(methods: Methods, paths: StoredPaths, devices: Devices) -> list
     return [pieces.scan(draws, length, scans, paths.earlier, atoms)]
 
 
-def _sums_of(methods: Methods, chunk: _Chunk) -> tuple[SharedSums, list[PyTree]]:
+def _sums_of(chunk: _Chunk, atoms: int | None) -> tuple[SharedSums, list[PyTree]]:
     """Wait for the shared sums, and for each method's sums of its pieces."""
-    paths, atoms = chunk.paths, atom_limit(methods)
-    scans, by_method = _scans_of(methods, paths)
-    if not scans:
+    paths, by_method = chunk.paths, jax.tree.structure(chunk.scans, callable)
+    if not chunk.windows:
         return SharedSums.at_once(paths, atoms), jax.tree.unflatten(by_method, [])
     xp, (n, _, chains) = namespace(paths), paths.draws.values.shape
     length = _piece_length(paths)
@@ -170,7 +169,7 @@ def _sums_of(methods: Methods, chunk: _Chunk) -> tuple[SharedSums, list[PyTree]]
 
 def _finish(methods: Methods, running: RunningStatistics, chunk: _Chunk) -> Progress:
     """Add a chunk's sums."""
-    paths, (shared, pieces) = chunk.paths, _sums_of(methods, chunk)
+    paths, (shared, pieces) = chunk.paths, _sums_of(chunk, atom_limit(methods))
     x_by_block, since = constant(shared.x_by_block), known(paths.earlier)
     blocks = with_means(chunk.blocks, x_by_block, paths.centring, running.half_first)
     if since == 0:  # There are no earlier sums to move.

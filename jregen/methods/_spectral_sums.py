@@ -13,12 +13,15 @@ from jaxtyping import Array, Float
 from jregen._xla import namespace
 from jregen.sums._blocks import Rows
 from jregen.sums._forms import Form, Sum, dot, padded, pair
-from jregen.sums._quadratic import LEAST_LOG, Piece, delayed
+from jregen.sums._quadratic import LEAST_LOG, Piece
 
 LAGS = 6
 MEMORIES = 2.0 ** np.arange(1, 17)  # 1 / (1 − α) of each slow sum
 
 _SHORT_RUN, _MEDIUM_RUN, _LONG_RUN = 16, 32, 96  # the draws in a row of the matrix products
+_RUNS_IN_A_GROUP = 16
+
+ByRun = Float[Array, "alpha column lane runs"]
 
 
 def lag_products(last: Sum, z: Sum, full: bool, *, timed: bool) -> tuple[Form, Sum]:
@@ -62,16 +65,13 @@ def slow_piece(x: Rows) -> Piece:
     def known(number: Any) -> Any:
         return xp.asarray(number, x.dtype)
 
-    def by_run(powers: Float[np.ndarray, "alpha run"]) -> Float[Array, "runs alpha column lane"]:
-        sums = known(powers) @ X.reshape(-1, run).T
-        return xp.moveaxis(sums.reshape(-1, *X.shape[:-1]), -1, 0)
+    def by_run(powers: Float[np.ndarray, "alpha run"]) -> ByRun:
+        return (known(powers) @ X.reshape(-1, run).T).reshape(-1, *X.shape[:-1])
 
     products = (X.swapaxes(-1, -2) @ X).reshape(-1, run**2)
     within = (known(K.reshape(len(K), -1)) @ products.T).reshape(-1, *x.shape[1:])
-    heads, tails = by_run(alpha[:, 0] * K[:, 0]), by_run(K[:, -1])
-    # Every run has the same discount, so each tail takes in the earlier ones by known powers.
-    for gap in (1 << level for level in range((len(tails) - 1).bit_length())):
-        tails += known(_powers(np.array([run * gap]))) * delayed(tails, gap)
+    heads = xp.moveaxis(by_run(alpha[:, 0] * K[:, 0]), -1, 0)
+    tails = xp.moveaxis(_discounted_sums(by_run(K[:, -1]), run), -1, 0)
     xx = within + 2 * dot(tails[:-1], heads[1:])
 
     T_d = -np.expm1(n * np.log(alpha)) * memory
@@ -84,6 +84,24 @@ def slow_piece(x: Rows) -> Piece:
     return jax.tree.map(lambda part: part[None], piece)
 
 
+def _discounted_sums(tails: ByRun, run: int) -> ByRun:
+    """Each run's tail with those before it: T_k = Σ_{j ≤ k} α^(run (k − j)) tail_j.
+
+    A matrix product gives these within groups of runs, and the groups are longer runs in turn.
+    """
+    xp, runs = namespace(tails), tails.shape[-1]
+    size = min(runs, _RUNS_IN_A_GROUP)
+    K = xp.asarray(np.triu(_discounts(size, run)), tails.dtype)
+    T = padded(tails, size).reshape(len(K), -1, size) @ K
+    T = T.reshape(*tails.shape[:-1], -1, size)
+    if runs > size:
+        ends = _discounted_sums(T[..., -1], run * size)
+        before = xp.concatenate([xp.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
+        discounts = _discounts(size + 1, run)[:, None, None, None, 0, 1:]
+        T += before[..., None] * discounts.astype(tails.dtype)
+    return T.reshape(*tails.shape[:-1], -1)[..., :runs]
+
+
 def _run_length(n: int) -> int:
     """Longer paths repay longer rows."""
     if n > _LONG_RUN**2:
@@ -92,11 +110,14 @@ def _run_length(n: int) -> int:
 
 
 @functools.cache
-def _discounts(run: int) -> Float[np.ndarray, "alpha run run"]:
-    lags = abs(np.subtract.outer(range(run), range(run)))
-    return np.ascontiguousarray(_powers(lags.ravel()).T).reshape(-1, run, run)
+def _discounts(count: int, spacing: int = 1) -> Float[np.ndarray, "alpha count count"]:
+    """K for so many draws, which lie this far apart."""
+    lags = spacing * abs(np.subtract.outer(range(count), range(count)))
+    return np.ascontiguousarray(_powers(lags.ravel()).T).reshape(-1, count, count)
 
 
 def _powers(exponents: np.ndarray) -> Float[np.ndarray, "exponent alpha 1 1"]:
+    """The least are 0, since a floor would be magnified where padding is taken off a tail."""
     logarithms = np.log1p(-1 / MEMORIES[:, None]) * exponents
-    return np.exp(np.maximum(logarithms, LEAST_LOG)).T[..., None, None]
+    powers = np.exp(np.maximum(logarithms, LEAST_LOG)) * (logarithms > LEAST_LOG)
+    return powers.T[..., None, None]

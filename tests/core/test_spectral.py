@@ -9,6 +9,7 @@ from core.oracles import assert_covers, assert_same, short_paths
 
 import jregen
 from jregen import Status, diagnostics, models, plots
+from jregen.methods._spectral_sums import MEMORIES, slow_piece
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -58,6 +59,17 @@ def test_it_equals_its_definition_alone_in_pieces_and_pooled(lengths):
     result = jregen.pool([jregen.estimate(x) for x in chains])
     np.testing.assert_allclose([result.tavc, result.dof], by_definition(chains), 1e-8)
     assert result.method == "spectral"
+
+
+@pytest.mark.parametrize("transformed", [lambda function: function, jax.jit], ids=["numpy", "jit"])
+@pytest.mark.parametrize("n", [1, 256, 512, 513, 8193, 96 * 256 + 1, 96 * 270 + 1])
+def test_the_slow_sums_follow_their_recursion_through_every_level_of_groups(n, transformed):
+    x = np.random.default_rng(n).normal(size=(n, 2, 3))
+    piece = transformed(slow_piece)(x)
+    for index, alpha in enumerate(1 - 1 / MEMORIES):
+        tails = scipy.signal.lfilter([1], [1, -alpha], x, axis=0)
+        np.testing.assert_allclose(piece.tail.x[0, index], tails[-1], 1e-9)
+        np.testing.assert_allclose(piece.form.xx[0, index], (x * (2 * tails - x)).sum(0), 1e-9)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-10), ("f4", 1e-4)])
