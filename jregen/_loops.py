@@ -210,6 +210,8 @@ class CpuLoops(AbstractLoops):
 
     def map(self, function: Callable[[Any], Carry], batch: PyTree, size: int) -> Carry:
         count = len(jax.tree.leaves(batch)[0])
+        if count < 2 * size:  # One group, as when an outer `map` has made it.
+            return jax.vmap(function)(batch)
         # A mesh gives each device a run of the batch, so a turn takes a group from every run.
         runs = math.gcd(count, _automatic_devices(batch))
         length = count // runs

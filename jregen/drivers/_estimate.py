@@ -1,6 +1,8 @@
 """Estimating from a stored path: read it, add it up, and judge it."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,16 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real, 
 from jregen._meshes import in_callers_mesh
 from jregen._validation import index_array
 from jregen._variables import split_names
-from jregen._xla import jit_unoptimised
+from jregen._xla import grouped_under_vmap, jit_unoptimised, under_transformation
 from jregen.checks._tails import heavy_by_draws
 from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, read_path
-from jregen.drivers._stored import add_paths
+from jregen.drivers._stored import add_paths, mapped_at_once
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import atom_limit, flatten_methods
+from jregen.methods._method import Methods, atom_limit, flatten_methods
 from jregen.random import _streams as streams
 from jregen.results._estimate import on_device
-from jregen.results._result import has_faults, raise_faults, report
+from jregen.results._result import AbstractResult, has_faults, raise_faults, report
 from jregen.sums._draws import Draws, Seeds
 from jregen.sums._pooling import RunFacts
 from jregen.sums._signals import SamplerSums
@@ -78,19 +80,31 @@ def estimate_path(
     """`estimate` on a path that has been read, or on a `batch` of them that lie end to end."""
     methods, structure = flatten_methods(default_method(method, path.weights))
     check_path(methods, path, key)
-    chains = math.prod(batch)
-    seeds = coin_seeds(key, index_array("chain", chain) + np.arange(chains, dtype=np.uint32))
-    running = add_paths(methods, None, path, seeds, chains).running
-    facts = RunFacts(
-        heavy_tail=heavy_by_draws(path.values, running.tail_evidence()), sampler=sampler
-    )
-    results = _running.results_of(methods, running, path.values.shape[1:], batch, facts)
+    chains = index_array("chain", chain) + np.arange(math.prod(batch), dtype=np.uint32)
+    seeds = coin_seeds(key, chains)
+    add_and_judge: Callable[..., tuple] = functools.partial(_add_and_judge, batch)
+    if under_transformation():  # All is compiled as one, so the checks too can stay in the cache.
+        add_and_judge = grouped_under_vmap(add_and_judge, mapped_at_once(path))
+    results = add_and_judge(methods, path, seeds, sampler)
     results = tuple(on_device(result, variables) for result in results)
     for result in results:
         if has_faults(result) and not batch:
             raise_faults(result, find_fault(path, atom_limit(methods)))
         report(result)
     return jax.tree.unflatten(structure, results)
+
+
+def _add_and_judge(
+    batch: tuple[int, ...],
+    methods: Methods,
+    path: Draws,
+    seeds: Seeds | None,
+    sampler: SamplerSums | None,
+) -> tuple[AbstractResult, ...]:
+    running = add_paths(methods, None, path, seeds, math.prod(batch)).running
+    heavy = heavy_by_draws(path.values, running.tail_evidence())
+    facts = RunFacts(heavy_tail=heavy, sampler=sampler)
+    return _running.results_of(methods, running, path.values.shape[1:], batch, facts)
 
 
 def coin_seeds(key: PRNGKeyArray | None, chains: Int[ArrayLike, "*lane"]) -> Seeds | None:

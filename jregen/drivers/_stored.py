@@ -91,8 +91,12 @@ def _add_in_jax(
     def add(methods: Methods, before: Any, paths: Draws, seeds: Any) -> Progress:
         return _add(methods, before, [_by_lane(paths, chains)], seeds, devices=())
 
-    in_a_group = max(_MAPPED_AT_ONCE // paths.values.size, 1)
-    return grouped_under_vmap(add, in_a_group)(methods, before, paths, seeds)
+    return grouped_under_vmap(add, mapped_at_once(paths))(methods, before, paths, seeds)
+
+
+def mapped_at_once(paths: Draws) -> int:
+    """How many replications of these paths fit a core's cache."""
+    return max(_MAPPED_AT_ONCE // paths.values.size, 1)
 
 
 def _add(

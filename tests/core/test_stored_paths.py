@@ -196,4 +196,16 @@ def test_one_loop_serves_every_length_and_every_method_of_a_call(caplog):
 @pytest.mark.parametrize(("field", "fits_tails"), [("tavc", False), ("status", True)])
 def test_a_program_that_reads_no_status_compiles_no_check(field, fits_tails):
     read = jax.jit(lambda *path: getattr(jregen.estimate(*path), field))
-    assert ("top_k" in read.lower(*random_path(500)).as_text()) == fits_tails
+    assert (" conditional(" in read.lower(*random_path(500)).compile().as_text()) == fits_tails
+
+
+def test_replications_that_are_judged_in_groups_each_get_their_own_result(monkeypatch):
+    n, rng = 500, np.random.default_rng(0)
+    monkeypatch.setattr(_stored, "_MAPPED_AT_ONCE", 4 * n)
+    values, weights = rng.normal(size=(13, n)), rng.random((13, n))
+    values[5], values[12], weights[9, 7] = 1 / values[5], -1 / values[12] ** 2, 2
+    mapped = jax.jit(jax.vmap(jregen.estimate))(values, weights)
+    faults = {5: Status.HEAVY_TAIL, 9: Status.BAD_WEIGHTS, 12: Status.HEAVY_TAIL}
+    assert mapped.status.tolist() == [faults.get(index, Status.OK) for index in range(13)]
+    expected = [np.nan if i == 9 else plain_scan(values[i], weights[i]) for i in range(13)]
+    np.testing.assert_allclose(mapped.tavc, expected, **EXACT)

@@ -251,7 +251,8 @@ def test_the_cpus_loops_would_wait_inside_a_segment():
 
 def test_a_stored_path_waits_only_to_skip_the_fit_of_its_tail():
     def run(values):
-        return jregen.estimate(values, values, methods.Auto()).interval()
+        result = jregen.estimate(values, values, methods.Auto())
+        return result.interval(), result.status
 
     with accelerated():
         assert waits_of(jax.vmap(run), np.zeros((4, 5000))) == [0]
