@@ -169,6 +169,8 @@ def _in_order(table: Array, order: Order) -> Array:
     """`take_along_axis`, which in NumPy takes twice as long as this."""
     if namespace(table) is jnp:
         return jnp.take_along_axis(table, order, -1)
+    if len(table) == 1:  # A long column comes alone, and a copy of its order would take memory.
+        return table.take(order)
     return table.take(order + table.shape[1] * np.arange(len(table))[:, None])
 
 
