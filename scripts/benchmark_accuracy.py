@@ -1,9 +1,11 @@
 """Every method beside ArviZ's `mcse`, on the same paths of chains whose σ² is known.
 
 It measures the bias and the root mean square error of σ², and how often one 95% interval for all,
-mean ± 1.96 sqrt(V / n), covers the mean. ArviZ's V is n × mcse². It needs ArviZ.
+mean ± 1.96 sqrt(V / n), covers the mean. ArviZ's V is n × mcse². A run of 10⁶ steps has a
+tenth of the replications. It needs ArviZ.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -20,6 +22,7 @@ from jregen.studies import compare
 
 SCORES = "steps method bias rmse coverage bias_error rmse_error coverage_error flagged"
 SCORES += " own_coverage own_coverage_error"
+LONG_RUN, _DRAWS_AT_ONCE = 10**6, 3 * 10**7
 
 
 def cases() -> dict[str, tuple[Any, Any]]:
@@ -37,8 +40,12 @@ def cases() -> dict[str, tuple[Any, Any]]:
 
 def arviz(model: Any, lengths: list[int], **run: Any) -> Rows:
     """ArviZ's rows, from the paths that `compare` follows."""
-    length = {"steps": max(lengths), "chains": run["replications"], "burn_in": run["burn_in"]}
-    values, rows = np.asarray(jregen.sample(model, key=run["key"], **length).values), []
+    length, count = {"steps": max(lengths), "burn_in": run["burn_in"]}, run["replications"]
+    groups = np.array_split(np.arange(count), math.ceil(count * max(lengths) / _DRAWS_AT_ONCE))
+    paths = (
+        jregen.sample(model, key=run["key"], chain=x[0], chains=len(x), **length) for x in groups
+    )
+    values, rows = np.concatenate([path.values for path in paths]), []
     exact = model.chain if isinstance(model, models.Thinned) else model
     mean, tavc = (run[x] if x in run else float(getattr(exact, x)) for x in ("mean", "tavc"))
     for n in lengths:
@@ -76,15 +83,17 @@ def measure(options: Options) -> dict[str, Rows]:
     rows, known = [], cases()
     for name in progress(options.models or known, "contest"):
         key = jax.random.fold_in(jax.random.key(options.seed), list(known).index(name))
-        run = {"key": key, "replications": options.replications, "burn_in": 1000}
+        run = {"key": key, "burn_in": 1000}
         run |= {"mean": 0.5, "tavc": 2.25} if name == "two states, 0.1" else {}
-        rows += [{"model": name, **row} for row in contest(*known[name], options.lengths, **run)]
+        for is_long, lengths in itertools.groupby(options.lengths, lambda n: n >= LONG_RUN):
+            run["replications"] = math.ceil(options.replications / (10 if is_long else 1))
+            rows += [{"model": name, **row} for row in contest(*known[name], [*lengths], **run)]
     return {"accuracy": rows}
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = make_parser(__doc__, replications="paths of each model (default: 1,000)")
-    full = {"replications": 1000, "lengths": [1000, 3000, 10_000, 30_000], "models": []}
+    full = {"replications": 1000, "lengths": [1000, 3000, 10_000, 30_000, LONG_RUN], "models": []}
     quick = {"replications": 100, "lengths": [10_000], "models": ["two states, 0.1"]}
     options = parse(parser, argv, full, quick)
     publish(options, measure, {"accuracy": draw}, {"accuracy": tabulate})

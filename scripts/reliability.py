@@ -1,8 +1,9 @@
 """How often the 95% interval covers, how often sound runs raise an alarm, and bad ones do not.
 
-Every share is over all runs, reliable or not. Sound chains are burnt in for 2,000 steps.
-The pools of the second table are in benchmarks/_pools.py, and need ArviZ, BlackJAX and NumPyro.
-It takes about an hour, much of it in NUTS.
+Every share is over all runs, reliable or not. "OK and misses" is the chance of being misled, and 5%
+is its ideal. The sound chains of the first table are burnt in for 2,000 steps. The single chains of
+the second are in benchmarks/_one_chain.py. The pools of the third are in benchmarks/_pools.py, and
+need ArviZ, BlackJAX and NumPyro. It takes about an hour, much of it in NUTS.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.stats
 from _figure import Options, Rows, make_parser, parse, progress, publish
 from _replications import markdown
+from benchmarks import _one_chain as one_chain
 from benchmarks import _pools as pools
 
 import jregen
@@ -24,6 +26,7 @@ from jregen.studies import Study
 ALARMS = [Status.WRONG_WEIGHTS, Status.BAD_START, Status.ONE_EXCURSION]
 ALARMS += [Status.LONG_MEMORY, Status.HEAVY_TAIL, Status.CHAINS_DISAGREE]
 ALARMS += [Status.DRIFT, Status.SHARED_RANDOMNESS]
+ALARMS += [Status.LOPSIDED, Status.FROZEN_CHAIN, Status.DEGENERATE_DURATIONS]
 POOL_KINDS = ("unconverged", "converged", "slow", "short")
 _GROUP = 500
 
@@ -40,7 +43,7 @@ class Case(NamedTuple):
     chains: int = 1
 
 
-AnyCase = Case | pools.Stored | pools.Live
+AnyCase = Case | one_chain.OneChain | pools.Stored | pools.Live
 
 
 def of(transform: Callable) -> Callable[[jregen.Path], Any]:
@@ -135,14 +138,16 @@ def judge(case: Case, key: jax.Array, runs: int) -> dict[str, Any]:
     found = jax.tree.map(lambda *own: np.concatenate(own), *parts)
     (low, high), reach = found.interval(), scipy.stats.t.ppf(0.975, found.dof - 1) * found.mcse
     known = math.nan if math.isnan(case.mean) else 1
+    covers = (low <= case.mean) & (case.mean <= high)
     with np.errstate(invalid="ignore"):
         return {
             "runs": len(low),
-            "coverage": known * np.mean((low <= case.mean) & (case.mean <= high)),
+            "coverage": known * np.mean(covers),
             "symmetric_coverage": known * np.mean(~(abs(found.mean - case.mean) > reach)),
             "width": np.nanmedian((high - low) / (2 * reach)),
             "alarms": np.isin(found.status, ALARMS).mean(),
             "unreliable": np.mean(~found.reliable),
+            "ok_and_misses": known * np.mean(found.reliable & ~covers),
         }
 
 
@@ -151,13 +156,15 @@ def row_of(index: int, case: AnyCase, options: Options) -> dict[str, Any]:
     if isinstance(case, Case):
         runs = options.runs if case.kind in ("skewed", "symmetric") else -(-options.runs // 4)
         found = judge(case, key, runs)
+    elif isinstance(case, one_chain.OneChain):
+        found = one_chain.judge(case, key, -(-options.runs // 2))
     else:
         found = pools.judge(case, key, -(-options.runs // 8))
     return {"kind": case.kind, "chain": case.name, "steps": case.steps} | found
 
 
 def measure(options: Options) -> dict[str, Rows]:
-    cases: list[AnyCase] = [*skewed(), *sound(), *faulty(), *pools.cases()]
+    cases: list[AnyCase] = [*skewed(), *sound(), *faulty(), *pools.cases(), *one_chain.cases()]
     chosen = [(index, case) for index, case in enumerate(cases) if options.only in case.name]
     return {"reliability": [row_of(*numbered, options) for numbered in progress(chosen, "chains")]}
 
@@ -167,15 +174,35 @@ def percent(share: float) -> str:
 
 
 def tabulate(table: Study) -> str:
-    """The table of single chains, and then that of pools."""
+    """The table of single chains, that of each alarm for one chain, and that of pools."""
     kinds = dict(table.groups("kind"))
     pooled = [kinds.pop(kind) for kind in POOL_KINDS if kind in kinds]
-    tables = [[*map(chain_columns, kinds.values())], [*map(pool_columns, pooled)]]
+    rules = [kinds.pop(kind) for kind in one_chain.RULES if kind in kinds]
+    tables = [[*map(chain_columns, kinds.values())], [*map(rule_columns, rules)]]
+    tables.append([*map(pool_columns, pooled)])
     return "\n".join(
         markdown(list(parts[0]), [row for x in parts for row in zip(*x.values(), strict=True)])
         for parts in tables
         if parts
     )
+
+
+def rule_columns(table: Study) -> dict[str, Any]:
+    passed = 1 - table["unreliable"]
+    with np.errstate(invalid="ignore"):
+        misses_if_ok = table["ok_and_misses"] / passed
+    return {
+        "Rule": table["kind"],
+        "Chain": table["chain"],
+        "Steps": [f"{steps:,}" for steps in table["steps"]],
+        "Runs": [f"{runs:,}" for runs in table["runs"]],
+        "Its alarm is": ["false" if sound else "right" for sound in table["sound"]],
+        "Has its status, %": map(percent, table["alarms"]),
+        "OK, %": map(percent, passed),
+        "Misses, %": map(percent, 1 - table["coverage"]),
+        "OK and misses, %": map(percent, table["ok_and_misses"]),
+        "Misses, % of the OK runs": map(percent, misses_if_ok),
+    }
 
 
 def pool_columns(table: Study) -> dict[str, Any]:
@@ -189,6 +216,7 @@ def pool_columns(table: Study) -> dict[str, Any]:
         "Disagree, drift or share, %": map(percent, table["alarms"]),
         "Not reliable as a pool, %": map(percent, table["unreliable"]),
         "Not reliable in `summary`, %": map(percent, table["unreliable_in_summary"]),
+        "OK and misses, %": map(percent, table["ok_and_misses"]),
         "ArviZ: R-hat > 1.01, %": map(percent, table["arviz_rhat"]),
         "That, or an ESS under 100 a chain, %": map(percent, table["arviz_rhat_or_ess"]),
     }
@@ -205,6 +233,7 @@ def chain_columns(table: Study) -> dict[str, Any]:
         "Median width over that": [f"{width:.2f}" for width in table["width"]],
         "Alarms, %": map(percent, table["alarms"]),
         "Not reliable, %": map(percent, table["unreliable"]),
+        "OK and misses, %": map(percent, table["ok_and_misses"]),
     }
 
 

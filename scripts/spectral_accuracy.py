@@ -1,8 +1,10 @@
 """`Spectral` beside ArviZ's `mcse` and an autoregression chosen by AIC, on series with no weights.
 
-Each sees the same paths, as one chain of 10,000 draws and as four of 1,000, and gets the same
-interval, mean ± 1.96 sqrt(V / draws). It needs ArviZ.
+Each sees the same paths, as one chain of 10,000 draws, as four of 1,000 and as one of 10⁶, and gets
+the same interval, mean ± 1.96 sqrt(V / draws). The longest has a tenth of the runs. It needs ArviZ.
 """
+
+import math
 
 import jax
 import numpy as np
@@ -14,10 +16,12 @@ from benchmarks._series import Series, further_series, standard_series
 import jregen
 from jregen.studies import Study
 
-SHAPES = {"1 × 10,000": (1, 10_000), "4 × 1,000": (4, 1000)}
+SHAPES = {"1 × 10,000": (1, 10_000), "4 × 1,000": (4, 1000), "1 × 10⁶": (1, 10**6)}
+LONG_RUN, _DRAWS_AT_ONCE = 10**6, 10**7
 NOTE = """
 Coverage is that of one interval for all three, mean ± 1.96 sqrt(V / draws). Own coverage is that of
-`interval()`, which allows for skew and for the error of V.
+`interval()`, which allows for skew and for the error of V. The series of 10⁶ draws have a tenth of the
+runs, so their shares are good to about a fifth, and their coverages to two points.
 """
 
 
@@ -28,10 +32,12 @@ def spectral(chains: jax.Array) -> jregen.Estimate:
 
 
 def race(series: Series, paths: np.ndarray) -> Rows:
-    draws, means, ours = paths[0].size, paths.mean((1, 2)), spectral(paths)
+    draws, means = paths[0].size, paths.mean((1, 2))
+    groups = np.array_split(paths, max(paths.size // _DRAWS_AT_ONCE, 1))
+    ours = jax.tree.map(lambda *parts: np.concatenate(parts), *map(spectral, groups))
     found = {
-        "spectral": np.asarray(ours.tavc),
-        "AIC": autoregression_tavc(paths),
+        "spectral": ours.tavc,
+        "AIC": np.concatenate([autoregression_tavc(group) for group in groups]),
         "ArviZ": draws * np.array([arviz_mcse(run) for run in paths]) ** 2,
     }
     low, high = ours.interval()
@@ -40,6 +46,7 @@ def race(series: Series, paths: np.ndarray) -> Rows:
         {
             "method": name,
             "mse": np.mean((tavc / series.tavc - 1) ** 2),
+            "worst_error": np.max(abs(tavc / series.tavc - 1)),
             "coverage": np.mean(abs(means - series.mean) <= 1.96 * np.sqrt(tavc / draws)),
             "own_coverage": own if name == "spectral" else np.nan,
             "flagged": np.mean(~ours.reliable) if name == "spectral" else 0,
@@ -54,8 +61,9 @@ def measure(options: Options) -> dict[str, Rows]:
     for name in progress(options.series or every, "series"):
         random = np.random.default_rng([options.seed, list(every).index(name)])
         for shape, (chains, n) in SHAPES.items():
-            paths = every[name].make(random, options.runs * chains, n).reshape(-1, chains, n)
-            labels = {"series": name, "standard": name in standard, "shape": shape}
+            runs = options.runs if n < LONG_RUN else math.ceil(options.runs / 10)
+            paths = every[name].make(random, runs * chains, n).reshape(-1, chains, n)
+            labels = {"series": name, "standard": name in standard, "shape": shape, "runs": runs}
             rows += [labels | dict(row) for row in race(every[name], paths)]
     return {"spectral_accuracy": rows}
 

@@ -18,6 +18,16 @@ _MOST_UNPAIRED_BLOCKS = 45.5  # 32 √2
 LEAST_CHANGE = 1e-4  # deviations of a draw; less may be rounding
 
 
+class Stretches(NamedTuple):
+    """Runs of neighbouring blocks."""
+
+    y: Float[Array, "stretch column lane"]
+    fractions: Float[Array, "stretch 1 lane"]
+
+    def in_pairs(self) -> "Stretches":
+        return Stretches(*(x[::2] + x[1::2] for x in self))
+
+
 class BlockEvidence(NamedTuple):
     """The centred sums Y of up to 64 blocks. With fewer than 12 they show nothing, and are 0."""
 
@@ -26,6 +36,7 @@ class BlockEvidence(NamedTuple):
     y: Float[Array, "block column lane"]  # Y / √(Σ Y²)
     fractions: Float[Array, "block 1 lane"]  # of the time
     changes: Bool[Array, "pair column lane"]  # whether two neighbours have different means
+    stretches: Stretches  # 12 to 23 of them, in a path of 96 draws or more
     skew: Columns  # a = Σ y³
     excess: Columns  # e = Σ y⁴, less its mean for normal sums
 
@@ -41,14 +52,17 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
     changes = both & (abs(means[1:] - means[:-1]) > LEAST_CHANGE * xp.sqrt(variance))
     # Short blocks cut up the excursions that cause the skew, so near 64 they are taken in pairs.
-    in_pairs = [padded(x[::2] + x[1::2], len(x), axis=0) for x in (y, fractions)]
-    skew, excess = skew_and_excess(*choose(count > _MOST_UNPAIRED_BLOCKS, in_pairs, [y, fractions]))
+    single = Stretches(y, fractions)
+    paired = Stretches(*(padded(x, len(y), axis=0) for x in single.in_pairs()))
+    about_32 = choose(count > _MOST_UNPAIRED_BLOCKS, paired, single)
+    skew, excess = skew_and_excess(about_32.y, about_32.fractions)
     return BlockEvidence(
         number=count,
         variance=xp.where(usable, squares * count / (count - 1), 0),
         y=y,
         fractions=fractions,
         changes=changes & usable,
+        stretches=about_32.in_pairs(),
         skew=xp.where(usable, skew, 0),
         excess=xp.where(usable, excess, 0),
     )
@@ -67,7 +81,7 @@ MATERIAL_FACTOR = 10
 
 
 def blocks_matter(blocks: BlockEvidence, total: Columns) -> Alarm:
-    """Whether `bad_start` and `one_excursion` apply: smaller block sums are edge effects."""
+    """Whether the tests of block sums apply: smaller block sums are edge effects."""
     return MATERIAL_FACTOR * blocks.variance > total
 
 

@@ -56,6 +56,7 @@ PRECEDENCE: dict[Status, tuple[Status | Drift, ...]] = {
     Status.FEW_REGENERATIONS: (),
     Status.ZERO_VARIANCE: (),
     # The draws do not look as a sound run's do.
+    Status.DEGENERATE_DURATIONS: (),
     Status.CHAINS_DISAGREE: (Status.DRIFT, Status.SHARED_RANDOMNESS),
     Status.STARTUP_BIAS: (Drift.LARGE,),
     Status.BAD_START: (),
@@ -74,6 +75,7 @@ PRECEDENCE: dict[Status, tuple[Status | Drift, ...]] = {
     Status.DOUBTFUL_PILOT: (),
     Status.HIGH_RHAT: (),
     Status.SHORT_CHAINS: (),
+    Status.LOPSIDED: (),
 }
 """The statuses from the gravest down, each with the findings that would explain it away.
 
@@ -84,6 +86,14 @@ first status that was found, and none of whose explanations was.
 _BY_GRAVITY = np.array([Status.OK, *reversed(PRECEDENCE)], np.int32)
 _GRAVITY = {code: np.int32(gravity) for gravity, code in enumerate(_BY_GRAVITY.tolist())}
 _LEAST_FAULT = min(_GRAVITY[status] for status in Status if status.is_fault)
+
+
+def any_of(*each: Findings) -> Findings:
+    """The findings of several checks, some of which may look for the same status."""
+    found: dict[Status | Drift, Any] = {}
+    for findings in each:
+        found |= {name: found.get(name, False) | alarm for name, alarm in findings.items()}
+    return found
 
 
 def winner(findings: Findings) -> Flags:

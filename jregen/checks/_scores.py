@@ -10,6 +10,12 @@ def t_score(t_squared: Columns, dof: Columns) -> Columns:
     return (8 * dof + 1) / (8 * dof + 3) * xp.sqrt(dof * xp.log1p(t_squared / dof))
 
 
+def critical_share(score: float, dof: Columns) -> Columns:
+    """The share of the squares, t² / (t² + dof), that a slope explains when its t has this score."""
+    root = (8 * dof + 3) / (8 * dof + 1) * score
+    return 1 - namespace(dof).exp(-root * root / dof)
+
+
 def f_score(ratio: Columns, top_dof: Columns, bottom_dof: Columns) -> Columns:
     """An F ratio as a standard normal score, by Paulson's cube-root approximation."""
     xp = namespace(ratio)

@@ -51,6 +51,8 @@ class Status(enum.IntEnum):
     WRONG_DENSITY = 39
     UNSCORED_DURATIONS = 40
     SHORT_CHAINS = 41
+    LOPSIDED = 42
+    DEGENERATE_DURATIONS = 43
 
     @property
     def message(self) -> str:
@@ -88,7 +90,10 @@ _MESSAGES = {
         "The values are constant, which says nothing about their variance. "
         "Check that the chain moves, or run longer."
     ),
-    Status.FROZEN_CHAIN: "A chain is frozen at one value while the others move. Find out why.",
+    Status.FROZEN_CHAIN: (
+        "A chain is frozen at one value while the others move, or it moved and then froze. Find "
+        "out why: a sampler may be rejecting every move, or the state may be absorbing."
+    ),
     Status.NEGATIVE_VARIANCE: (
         "The estimate of σ² is negative, as it can be on a short path with lag > 1. Run longer."
     ),
@@ -167,16 +172,18 @@ _MESSAGES = {
         "with a Metropolis correction, on the same log density."
     ),
     Status.LOW_PRECISION: (
-        "The log density is so large that rounding loses its differences. Switch on float64, with "
-        'jregen.runtime.configure() or jax.config.update("jax_enable_x64", True), before any '
-        "other JAX work; or drop its constant terms."
+        "The numbers' precision is too low: rounding hides the error of the mean, or the "
+        "differences of a sampler's log density; or σ² is too large or too small to hold. Use "
+        "float64 arrays, and switch it on with jregen.runtime.configure() or "
+        'jax.config.update("jax_enable_x64", True) before any other JAX work. Or shift and scale '
+        "the values, or drop the density's constant terms."
     ),
     Status.DOUBTFUL_PILOT: (
         "Tuning warned of its pilot run, so the sampler may have missed part of the target. Heed "
         "that warning and tune again, with a longer pilot."
     ),
     Status.DRIFT: (
-        "The chains drift: their second halves differ from their first in the same direction. "
+        "The draws drift: the later ones differ from the earlier ones by more than chance allows. "
         "Either they had too little warm-up, and need a burn_in or a longer run; or the model has "
         "no steady state at all, as with an overloaded queue."
     ),
@@ -211,10 +218,23 @@ _MESSAGES = {
         "The chains are so many and so short that the bias of σ² from cutting them off could show "
         "beside its error bar. Simulate with whole_cycles=True, or fewer and longer chains."
     ),
+    Status.LOPSIDED: (
+        "The run has under 100 effective draws, and they reach much farther to one side. It may "
+        "not yet have met the long excursions that decide its mean. Run longer, or pool several "
+        "runs. Pool all of them: the short runs that pass this check are biased."
+    ),
+    Status.DEGENERATE_DURATIONS: (
+        "A few durations carry much of the time (Pareto k above 0.5), so the error bar is too "
+        "small and the mean may be biased. If they are importance weights, draw from a law nearer "
+        "the target. If they are holding times, run much longer."
+    ),
 }
 
 SAMPLER_FAILURES = (Status.LOW_PRECISION, Status.DIVERGENCES, Status.BIASED_KERNEL)
 ALARMS = (
+    Status.FROZEN_CHAIN,
+    Status.DEGENERATE_DURATIONS,
+    Status.LOPSIDED,
     Status.BAD_START,
     Status.HEAVY_TAIL,
     Status.ONE_EXCURSION,
@@ -222,7 +242,7 @@ ALARMS = (
     Status.DRIFT,
     Status.WRONG_WEIGHTS,
 )
-"""Statistical tests, which a few sound chains among thousands fail by chance."""
+"""Checks which a few sound chains among thousands fail by chance."""
 
 
 def is_fault(status: Int[Any, "*shape"]) -> Bool[Any, "*shape"]:

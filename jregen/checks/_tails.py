@@ -9,7 +9,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -38,6 +37,11 @@ class TailEvidence(NamedTuple):
     draws: PerLane
     blocks: Blocks
 
+    def reach(self) -> tuple[Columns, Columns]:
+        """How far the draws reach above their mean, and how far below; halved."""
+        mean = self.centring.half_mean(constant(self.moments))
+        return _reach(self.blocks.highest.max(0), self.blocks.lowest.min(0), mean)
+
 
 def heavy_tail(heavy_chains: Columns, chains: Columns) -> Alarm:
     """A rule: half the chains pass `TAIL_REACH`, with a tail index above `MOST_TAIL_INDEX`."""
@@ -60,24 +64,21 @@ def _scale_of(chains: TailEvidence) -> _Scale:
         return _Scale(chains.centring.half_mean(moments), far)
 
 
-def _reach(highest: Array, lowest: Array, scale: _Scale) -> tuple[Array, Array]:
+def _reach(highest: Array, lowest: Array, half_mean: Columns) -> tuple[Array, Array]:
     """How far these extremes lie above the mean, and how far below."""
-    return highest * 0.5 - scale.mean, scale.mean - lowest * 0.5
+    return highest * 0.5 - half_mean, half_mean - lowest * 0.5
 
 
 def heavy_by_blocks(chains: TailEvidence) -> Alarm:
     """By the estimate of Hill (1975), from the largest block maxima."""
-    xp, count = namespace(chains), TAIL_MAXIMA + 1
+    xp = namespace(chains)
     is_long = chains.draws >= FEWEST_DRAWS_FOR_BLOCK_MAXIMA
     if xp is np and not is_long.any():
         return is_long
     blocks, scale = chains.blocks, _scale_of(chains)
     with np.errstate(all="ignore"):
-        maxima = xp.maximum(*_reach(blocks.highest, blocks.lowest, scale)) / scale.far
-    if xp is np:
-        top = xp.sort(maxima, axis=0)[::-1][:count]
-    else:  # XLA's own sort takes 23 µs a chain.
-        top = lax.top_k(maxima.astype(np.float32), count, axis=0)[0]
+        maxima = xp.maximum(*_reach(blocks.highest, blocks.lowest, scale.mean)) / scale.far
+    top = largest(maxima, TAIL_MAXIMA + 1, axis=0)
     hill = xp.log(top[:-1] / top[-1]).mean(0)
     still_blocks = (blocks.highest == blocks.lowest).sum(0)
     is_heavy = (hill > MOST_TAIL_INDEX) & (still_blocks <= MOST_STILL_BLOCKS)
@@ -103,9 +104,9 @@ def heavy_by_draws(values: Float[Array, "lanes_times_n *column"], chains: TailEv
 
 def _suspects(chains: TailEvidence) -> tuple[_Scale, Alarm]:
     """The scale, turned to the side that reaches farther, and whether a draw lies far out on it."""
-    blocks, scale, xp = chains.blocks, _scale_of(chains), namespace(chains)
+    scale, xp = _scale_of(chains), namespace(chains)
     with np.errstate(all="ignore"):
-        above, below = _reach(blocks.highest.max(0), blocks.lowest.min(0), scale)
+        above, below = chains.reach()
     turned = scale._replace(far=xp.where(above >= below, scale.far, -scale.far))
     return turned, xp.maximum(above, below) > scale.far
 
@@ -126,17 +127,31 @@ def _by_series(values: Array, scale: _Scale) -> Float[Array, "column lane n"]:
 
 
 def _fit(series: Float[Array, "*series n"], scale: _Scale) -> Bool[Array, "*series"]:
-    """A long series is first thinned to the extremes of short runs."""
-    xp, n = namespace(series), series.shape[-1]
-    mean, far = scale.mean[..., None], scale.far[..., None]
-    size = -(-n // _MOST_MAXIMA)
-    runs = series[..., : n // size * size].reshape(*series.shape[:-1], -1, size)
-    extremes = xp.where(far > 0, runs.max(-1), runs.min(-1))
-    maxima = ((extremes / 2 - mean) / far).astype(np.float32)
-    count = 1 + int(min(n // size / 5, 3 * (n // size) ** 0.5))
-    top: Any = lax.top_k(maxima, count)[0] if xp is jnp else np.sort(maxima)[..., ::-1][..., :count]
+    mean, far, runs = scale.mean[..., None], scale.far[..., None], thinned(series)
+    extremes = namespace(series).where(far > 0, runs.max(-1), runs.min(-1))
+    top = tail_of((extremes / 2 - mean) / far)
     shape = pareto_shape(top[..., :-1] - top[..., -1:])
     return (top[..., 0] > 1) & (shape > MOST_TAIL_INDEX)
+
+
+def thinned(series: Float[Array, "*series n"]) -> Float[Array, "*series run draw"]:
+    """A long series in short runs, whose extremes can stand for it."""
+    n = series.shape[-1]
+    size = math.ceil(n / _MOST_MAXIMA)
+    return series[..., : n // size * size].reshape(*series.shape[:-1], -1, size)
+
+
+def tail_of(sample: Float[Array, "*series n"]) -> Float[Array, "*series tail"]:
+    """The draws that Vehtari and others (2024) fit, and the next, from the largest down."""
+    n = sample.shape[-1]
+    return largest(sample.astype(np.float32), 1 + int(min(n / 5, 3 * n**0.5)), axis=sample.ndim - 1)
+
+
+def largest(numbers: Array, count: int, axis: int) -> Any:
+    """So many along an axis, in decreasing order."""
+    if is_traced(numbers):  # XLA's own sort takes 23 µs for 64 numbers.
+        return lax.top_k(numbers.astype(np.float32), count, axis=axis)[0]
+    return np.sort(numbers, axis).take(-1 - np.arange(count), axis)
 
 
 def pareto_shape(excesses: Float[Array, "*series tail"]) -> Float[Array, "*series"]:

@@ -140,7 +140,8 @@ def quantile(
     # Independent draws would give this error with so many of them beyond the quantile.
     beyond = np.minimum(wanted, 1 - wanted) * wanted * (1 - wanted) / errors**2
     at_top = (status == Status.CONSTANT) & (law.ordered[0] < law.ordered[-1])
-    thin = at_top | (np.isin(status, (Status.OK, Status.ONE_EXCURSION)) & thin_tail(beyond))
+    is_explained = np.isin(status, (Status.OK, Status.ONE_EXCURSION, Status.LOPSIDED))
+    thin = at_top | (is_explained & thin_tail(beyond))
     numbers = {"value": cuts, "mcse": errors, "dof": dof}
     numbers |= {"_columns": columns, "_chances": wanted, "_errors": errors}
     numbers["status"] = np.where(thin, Status.THIN_TAIL, status)

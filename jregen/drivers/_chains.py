@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 from jregen._validation import is_traced, require
 from jregen._variables import Variables
 from jregen._xla import namespace, numpy_unless_traced
+from jregen.checks._alarms import stored_alarms
 from jregen.checks._precedence import flags_fault
-from jregen.checks._tails import heavy_by_draws
 from jregen.drivers._draws import check_path, find_fault, is_on_host
 from jregen.drivers._estimate import coin_seeds
 from jregen.drivers._running import RunningStatistics, finished
@@ -52,8 +52,8 @@ def pool_chains(
         check_path(methods, paths, key)
         seeds = coin_seeds(key, indices)
         running = add_paths(methods, None, paths, seeds, len(indices)).running
-        heavy = heavy_by_draws(paths.values, running.tail_evidence())
-        facts = RunFacts(burn_in=warm_up, heavy_tail=heavy, sampler=sampler)
+        alarms = stored_alarms(paths, running.tail_evidence())
+        facts = RunFacts(burn_in=warm_up, alarms=alarms, sampler=sampler)
         groups.append(_by_chain(methods, running, paths.values.shape[1:], facts))
         for own in (own for own in groups[-1] if not is_traced(own.flags)):
             # A bad value voids its column alone, and any other fault all of them.

@@ -399,8 +399,9 @@ def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) ->
     xp, columns = namespace(centres, spectral), centres.columns
     mean, draws = columns(spectral.mean), spectral._statistics.sums.draws[0, 0]
     # A product of two light tails looks heavy for a long time, so its factors are judged instead.
-    no_tails = xp.zeros_like(spectral._statistics.sums.heavy_chains)
-    without_tails = estimate_of(spectral._statistics.with_sums(heavy_chains=no_tails), ())
+    alarms = spectral._statistics.sums.alarms
+    no_tails = alarms._replace(heavy_tail=xp.zeros_like(alarms.heavy_tail))
+    without_tails = estimate_of(spectral._statistics.with_sums(alarms=no_tails), ())
     of_u = columns(without_tails.status).u
     heavy_scores = columns(spectral.status).score == Status.HEAVY_TAIL
     # The weights enter the value itself, so the checks of f by its cycles apply. It need not vary.

@@ -13,7 +13,7 @@ from jregen._meshes import in_callers_mesh
 from jregen._validation import index_array
 from jregen._variables import split_names
 from jregen._xla import grouped_under_vmap, jit_unoptimised, under_transformation
-from jregen.checks._tails import heavy_by_draws
+from jregen.checks._alarms import stored_alarms
 from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, read_path
 from jregen.drivers._stored import add_paths, mapped_at_once
@@ -76,13 +76,14 @@ def estimate_path(
     variables: Any = None,
     batch: tuple[int, ...] = (),
     sampler: SamplerSums | None = None,
+    stationary: bool = False,
 ) -> Any:
     """`estimate` on a path that has been read, or on a `batch` of them that lie end to end."""
     methods, structure = flatten_methods(default_method(method, path.weights))
     check_path(methods, path, key)
     chains = index_array("chain", chain) + np.arange(math.prod(batch), dtype=np.uint32)
     seeds = coin_seeds(key, chains)
-    add_and_judge: Callable[..., tuple] = functools.partial(_add_and_judge, batch)
+    add_and_judge: Callable[..., tuple] = functools.partial(_add_and_judge, batch, stationary)
     if under_transformation():  # All is compiled as one, so the checks too can stay in the cache.
         add_and_judge = grouped_under_vmap(add_and_judge, mapped_at_once(path))
     results = add_and_judge(methods, path, seeds, sampler)
@@ -96,14 +97,15 @@ def estimate_path(
 
 def _add_and_judge(
     batch: tuple[int, ...],
+    stationary: bool,
     methods: Methods,
     path: Draws,
     seeds: Seeds | None,
     sampler: SamplerSums | None,
 ) -> tuple[AbstractResult, ...]:
     running = add_paths(methods, None, path, seeds, math.prod(batch)).running
-    heavy = heavy_by_draws(path.values, running.tail_evidence())
-    facts = RunFacts(heavy_tail=heavy, sampler=sampler)
+    alarms = stored_alarms(path, running.tail_evidence())
+    facts = RunFacts(burn_in=math.inf if stationary else 0.0, alarms=alarms, sampler=sampler)
     return _running.results_of(methods, running, path.values.shape[1:], batch, facts)
 
 

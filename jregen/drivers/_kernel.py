@@ -24,7 +24,7 @@ from jregen.random import _streams as streams
 from jregen.random._words import Word, word
 from jregen.results._result import AbstractResult
 from jregen.sums._draws import Seeds, Segment
-from jregen.sums._pooling import RunFacts
+from jregen.sums._pooling import ChainAlarms, RunFacts
 from jregen.sums._signals import RunningSignals
 
 
@@ -137,10 +137,11 @@ def results(job: Job, chains: RunState, batch: tuple[int, ...]) -> tuple[Abstrac
     """Each method's result so far, from arrays that have every chain in a lane."""
     running, xp = chains.running, namespace(job.burn_in)
     burn_in = xp.asarray(job.burn_in.high) * 2.0**32 + xp.asarray(job.burn_in.low)
+    is_timed = job.stepper.description.row[0].durations is not None
     if chains.cycles is not None:
         unfinished = flag(Status.UNFINISHED_CYCLE, ~chains.cycles.done)
         running = running._replace(flags=gravest(running.flags, unfinished))
-    elif job.stepper.description.row[0].durations is None:
+    elif not is_timed:
         running = running._replace(
             blocks=running.blocks._replace(times=running.blocks.times[..., :1])
         )
@@ -148,6 +149,7 @@ def results(job: Job, chains: RunState, batch: tuple[int, ...]) -> tuple[Abstrac
     facts = RunFacts(
         burn_in=float("inf") if unbiased else burn_in,
         whole_cycles=job.rule is not None,
+        alarms=ChainAlarms() if is_timed else ChainAlarms(degenerate_durations=False),
         sampler=None if chains.signals is None else chains.signals.sums,
         seeds=chains.seeds,
     )

@@ -9,9 +9,10 @@ from jaxtyping import Array, PyTree, UInt32
 
 from jregen._loops import loops
 from jregen._xla import choose, constant, namespace, numpy_unless_traced, power_of_two_below
+from jregen.checks._alarms import chain_alarms
 from jregen.checks._input import Limit, limits, with_bad_sums
 from jregen.checks._precedence import Flags, flag, gravest
-from jregen.checks._tails import TailEvidence, heavy_by_blocks
+from jregen.checks._tails import TailEvidence
 from jregen.methods._method import Methods, atom_limit
 from jregen.random._words import Word
 from jregen.results._estimate import estimate_of
@@ -187,8 +188,7 @@ def finished(
 ) -> tuple[SufficientStatistics | AbstractResult, ...]:
     """What each method makes of the lanes: their statistics, or a result of its own kind."""
     centring, totals = running.centring, running.totals
-    if facts.heavy_tail is None:
-        facts = facts._replace(heavy_tail=heavy_by_blocks(running.tail_evidence()))
+    facts = facts._replace(alarms=chain_alarms(running.tail_evidence(), facts))
     sums = RunSums.of_chains(
         moments=totals.moments,
         first=(running.half_first - centring.half_shift) / centring.unit,

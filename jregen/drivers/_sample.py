@@ -88,7 +88,8 @@ class Path(eqx.Module):
         path = read_path(*given, context=(methods, key), any_width=True)
         sampler = self._signals and sum_signals(self._signals, self.weights)
         method = jax.tree.unflatten(structure, methods)
-        return estimate_path(path, method, key, 0, self._variables, batch, sampler=sampler)
+        known: Any = {"sampler": sampler, "stationary": self._traits.stationary}
+        return estimate_path(path, method, key, 0, self._variables, batch, **known)
 
     def _all_variables(self) -> Variables:
         return self._variables or (("x", self.values.shape[self.atoms.ndim :]),)

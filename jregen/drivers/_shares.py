@@ -9,16 +9,18 @@ from jaxtyping import ArrayLike, Int
 
 from jregen._validation import whole_number
 from jregen._xla import under_transformation
+from jregen.checks._alarms import chain_alarms
+from jregen.checks._tails import TailEvidence
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_states, with_ranks
 from jregen.methods._multi_atom import AtomSums, MultiAtom
 from jregen.results._estimate import Estimate, on_device, pooled_estimate
 from jregen.results._result import report
 from jregen.results._statistics import SufficientStatistics
-from jregen.sums._blocks import BLOCKS, block_length
+from jregen.sums._blocks import BLOCKS, Blocks, block_length
 from jregen.sums._centring import Centring, mean_offset
 from jregen.sums._forms import Form, Sum
-from jregen.sums._pooling import RunFacts, RunSums
+from jregen.sums._pooling import ChainAlarms, RunFacts, RunSums
 
 
 def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> Estimate:
@@ -56,11 +58,15 @@ def _pooled_shares(sequences: Sequence[Any], states: int, warm_up: float) -> Est
     visits = counts.sum(1)
     draws, zero = visits.sum(0, keepdims=True), 0 * visits
     centring = Centring(zero, zero + 0.5, zero[:1] + 1)  # in which x is the indicator itself
-    moments, facts = Form(visits, visits, draws, power=1), RunFacts(warm_up, heavy_tail=False)
+    moments, times = Form(visits, visits, draws, power=1), blocks.sum(1, keepdims=True)
+    facts = RunFacts(warm_up, alarms=ChainAlarms(heavy_tail=False, degenerate_durations=False))
+    with np.errstate(all="ignore"):
+        evidence = TailEvidence(centring, moments, draws, _with_extremes(blocks, times))
+        facts = facts._replace(alarms=chain_alarms(evidence, facts))
     sums = RunSums.of_chains(
         moments=moments,
         first=mean_offset(moments),  # so that it is never taken for a wild start
-        blocks=Sum(blocks, blocks.sum(1, keepdims=True)),
+        blocks=Sum(blocks, times),
         wrapped_draws=(draws % 2**32).astype(np.uint32),
         draws=draws,
         changes=2 * (visits - counts.diagonal().T),
@@ -70,6 +76,13 @@ def _pooled_shares(sequences: Sequence[Any], states: int, warm_up: float) -> Est
     paths = paths.estimated_by(method, AtomSums.of_counts(counts))
     pooled = pooled_estimate(paths.on_axes((len(each),)))
     return dataclasses.replace(pooled, _are_shares=True)
+
+
+def _with_extremes(visits: np.ndarray, times: np.ndarray) -> Blocks:
+    """The blocks of the indicators."""
+    highest = np.where(times > 0, visits > 0, -np.inf)
+    lowest = np.where(times > 0, visits == times, np.inf)
+    return Blocks(visits / times / 2, times, highest, lowest)  # type: ignore[arg-type]
 
 
 def _count(sequence: ArrayLike, states: int, index: int) -> tuple[np.ndarray, np.ndarray]:

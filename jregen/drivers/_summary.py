@@ -73,7 +73,8 @@ def summary(
         max_rhat: Above this `split_rhat` the status is `HIGH_RHAT`; `math.inf` turns that off.
             More than 32 chains are held to it only if they have 200 effective draws each.
         stationary: The chains are known to be warmed up, so however many and short they are they
-            have no `STARTUP_BIAS`. A drift is still reported.
+            have no `STARTUP_BIAS`. A drift is still reported. A `Path` knows whether its model
+            starts so, but not how long it was burnt in.
         values: The columns or variables to average. This and the following keywords name columns
             as those of `jregen.io.read_draws` do.
         atoms: The regeneration sequence of each weight.
@@ -108,9 +109,10 @@ def summary(
     if len(given) > 1 and not is_traced(given):
         given = [_without_padding(chain, notes) for chain in given]
     notes = list(dict.fromkeys(notes))
-    first = draws[0] if isinstance(draws, list) and draws else draws
-    traits = first._traits if isinstance(first, Path) else Traits(None)
-    methods = suited(methods, traits, weighted=True)
+    items = draws if isinstance(draws, list) and draws else [draws]
+    traits = [item._traits if isinstance(item, Path) else Traits(None) for item in items]
+    methods = suited(methods, traits[0], weighted=True)
+    stationary = stationary or all(own.stationary for own in traits)
     warm_up = np.float32(np.inf if stationary else burn_in + found.skipped)
 
     stored = [_read(chain, index, burn_in, (methods, key)) for index, chain in enumerate(given)]

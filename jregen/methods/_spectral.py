@@ -37,6 +37,7 @@ from jregen.sums._quadratic import (
 from jregen.sums._stored import PieceScan, ReverseScan, StoredPaths
 
 _LAG_PENALTY, _SLOW_PENALTY, _MEMORIES_PER_CHAIN = 4, 14, 30
+_SLOW_PENALTY_GROWTH, _LONG_RUN = 4, 10_000  # for each factor of e past so many draws
 
 
 class Autocovariances(NamedTuple):
@@ -157,9 +158,7 @@ def _autocorrelation_time(
     log_tau = xp.log(v / (D * D))
     variance_of_log = (2 + 4 * v * hGh / (D * D)) / n
 
-    has_slow = np.arange(len(MEMORIES) + 1) > 0
-    penalty = np.add.outer(_LAG_PENALTY * np.arange(LAGS + 1), _SLOW_PENALTY * has_slow)
-    score = n * xp.log(v / v.min((0, 1))) + penalty.astype(v.dtype)[..., None, None]
+    score = n * xp.log(v / v.min((0, 1))) + _penalty(n)
     score = xp.where(usable, score, np.inf)
     weights = xp.exp((score.min((0, 1)) - score) / 2)
     weights = weights / weights.sum((0, 1))
@@ -167,6 +166,19 @@ def _autocorrelation_time(
     mean = (weights * log_tau).sum((0, 1))
     squared_error = (weights * (variance_of_log + (log_tau - mean) ** 2)).sum((0, 1))
     return xp.exp(mean), 2 / squared_error
+
+
+def _penalty(n: PerLane) -> Float[Array, "p slow 1 lane"]:
+    """4p, and 14 + 4 log max(1, n / 10⁴) for a slow sum.
+
+    A longer run admits slower sums, and one that wins by chance has a gain of up to n / 30. With
+    a fixed penalty, those rare wins would keep the error of σ² from falling.
+    """
+    xp = namespace(n)
+    p = np.arange(LAGS + 1, dtype=n.dtype)[:, None, None, None]
+    has_slow = np.arange(len(MEMORIES) + 1)[:, None, None] > 0
+    for_slow = _SLOW_PENALTY + _SLOW_PENALTY_GROWTH * xp.log(xp.maximum(1, n / _LONG_RUN))
+    return _LAG_PENALTY * p + xp.where(has_slow, for_slow, 0)
 
 
 def _forecasts(sums: Autocovariances, n: PerLane, chains: PerLane) -> _Forecasts:

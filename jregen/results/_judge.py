@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jregen._xla import choose, namespace
-from jregen.checks._blocks import block_findings, read_blocks
+from jregen.checks._blocks import block_findings, blocks_matter, read_blocks
+from jregen.checks._durations import degenerate_durations
 from jregen.checks._mixing import (
     ChainEvidence,
     PartEvidence,
@@ -20,7 +21,18 @@ from jregen.checks._mixing import (
     startup_bias,
     stuck_chain,
 )
-from jregen.checks._precedence import Drift, Findings, flag, flags_fault, gravest, status_of, winner
+from jregen.checks._one_chain import frozen_ends, lopsided_and_short, trend
+from jregen.checks._precedence import (
+    Drift,
+    Findings,
+    any_of,
+    flag,
+    flags_fault,
+    gravest,
+    status_of,
+    winner,
+)
+from jregen.checks._precision import out_of_range, rounds_away
 from jregen.checks._samplers import sampler_findings
 from jregen.checks._shared_randomness import shared_randomness
 from jregen.checks._status import Status
@@ -64,6 +76,7 @@ class _Comparison(NamedTuple):
     findings: Findings = {}  # noqa: RUF012
     disagree: Any = np.False_
     frozen: Any = np.False_
+    effective: Any = 1  # chains, going by their shares of the time
     rhat: Any = np.nan
     split_rhat: Any = np.nan
 
@@ -93,19 +106,34 @@ def judge(statistics: SufficientStatistics) -> Judgement:
     periodic = (total == 0) & ~(uninformed | constant | chains.disagree)
     ess = xp.where(periodic, np.inf, 1 + variance / squared_error)
 
+    # Scales are undone in an order that overflows only if the answer does.
+    unit, tick, covariance = centring.unit, centring.tick, None
+    mean, mcse = 2 * (centring.half_shift + unit * offset), 2 * xp.sqrt(squared_error) * unit
+    tavc, variance_of_draw = (4 * total / time * unit) * (unit * tick), 4 * variance * unit * unit
+
     # Run the checks.
-    findings: Findings = {
-        Status.TOO_SHORT: short,
-        Status.CONSTANT: constant,
-        Status.FROZEN_CHAIN: frozen,
-        Status.NEGATIVE_VARIANCE: total < 0,
-        Status.ZERO_VARIANCE: total == 0,
-        Status.STARTUP_BIAS: startup_bias(sums.cold_chains, statistics.burn_in, ess, run.draws),
-        Status.HEAVY_TAIL: heavy_tail(sums.heavy_chains, run.chains),
-        **block_findings(sums, variance, run.blocks, total),
-        **sampler_findings(sums.sampler, run.draws, run.chains),
-        **chains.findings,
-    }
+    alarms = sums.alarms
+    does_not_fit = (total > 0) & (out_of_range(tavc) | out_of_range(variance_of_draw))
+    findings = any_of(
+        {
+            Status.LOW_PRECISION: rounds_away(mean, mcse) | does_not_fit,
+            Status.TOO_SHORT: short,
+            Status.CONSTANT: constant,
+            Status.FROZEN_CHAIN: frozen | frozen_ends(alarms.frozen_end, run.chains),
+            Status.NEGATIVE_VARIANCE: total < 0,
+            Status.ZERO_VARIANCE: total == 0,
+            Status.STARTUP_BIAS: startup_bias(sums.cold_chains, statistics.burn_in, ess, run.draws),
+            Status.HEAVY_TAIL: heavy_tail(alarms.heavy_tail, run.chains),
+            Status.DEGENERATE_DURATIONS: degenerate_durations(
+                alarms.degenerate_durations, run, chains.effective
+            ),
+            Status.DRIFT: (run.chains == 1) & trend(run.blocks) & blocks_matter(run.blocks, total),
+            Status.LOPSIDED: lopsided_and_short(alarms.lopsided, run.chains, ess),
+        },
+        block_findings(sums, variance, run.blocks, total),
+        sampler_findings(sums.sampler, run.draws, run.chains),
+        chains.findings,
+    )
     flags = gravest(statistics.flags, within.flags, winner(findings))
     # No check finds a fault. Asking `flags` would compile every check into each number below.
     void = flags_fault(statistics.flags) | (time == 0)
@@ -113,18 +141,16 @@ def judge(statistics: SufficientStatistics) -> Judgement:
     def known(number: Any) -> Array:
         return xp.where(void, np.nan, number).astype(offset.dtype)
 
-    # Scales are undone in an order that overflows only if the answer does.
-    unit, tick, covariance = centring.unit, centring.tick, None
     if within.matrix is not None:
         varies = known(total != 0)
         covariance = 4 * within.matrix / time * (unit * varies)[:, None] * (unit * varies * tick)
     return Judgement(
-        mean=known(2 * (centring.half_shift + unit * offset)),
-        tavc=known((4 * total / time * unit) * (unit * tick)),
-        mcse=known(2 * xp.sqrt(squared_error) * unit),
+        mean=known(mean),
+        tavc=known(tavc),
+        mcse=known(mcse),
         ess=known(ess),
         dof=known(chains.variance.dof),
-        variance=known(4 * variance * unit * unit),
+        variance=known(variance_of_draw),
         status=status_of(flags),
         rhat=known(chains.rhat),
         split_rhat=known(chains.split_rhat),
@@ -167,6 +193,8 @@ def _compare_chains(
         },
         disagree=disagree,
         frozen=frozen_chain(extremes),
-        rhat=chains.rhat,
-        split_rhat=parts.split_rhat(run.draws),
+        effective=chains.between.dof,
+        # R-hat compares chains of a fixed length. Whole cycles end where their values say.
+        rhat=xp.where(chains.whole_cycles, np.nan, chains.rhat),
+        split_rhat=xp.where(chains.whole_cycles, np.nan, parts.split_rhat(run.draws)),
     )

@@ -15,12 +15,21 @@ from jregen.sums._forms import Columns, Form, PerLane, Sum, fraction_of, pair
 from jregen.sums._signals import SamplerSums
 
 
+class ChainAlarms(NamedTuple):
+    """What shows only in the draws or the extremes of each chain. `RunSums` counts the chains."""
+
+    heavy_tail: Any = None  # by column and lane; None until it has been sought
+    degenerate_durations: Any = None
+    lopsided: Any = None
+    frozen_end: Any = None
+
+
 class RunFacts(NamedTuple):
     """What a driver knows of its chains beside their draws."""
 
     burn_in: Any = 0.0  # infinite for chains with no start-up bias
     whole_cycles: bool = False
-    heavy_tail: Any = None  # by column and lane; None until it has been sought
+    alarms: ChainAlarms = ChainAlarms()
     sampler: SamplerSums | None = None
     seeds: Seeds | None = None  # of live chains
 
@@ -37,7 +46,7 @@ class RunSums(NamedTuple):
     chains: PerLane
     cold_chains: PerLane  # those that may carry a start-up bias
     whole_chains: PerLane  # those that ran whole cycles
-    heavy_chains: Columns  # those with a heavy tail
+    alarms: ChainAlarms  # those that raise each
     sampler: SamplerSums
     own: PyTree = None  # the method's
 
@@ -56,7 +65,7 @@ class RunSums(NamedTuple):
         xp = namespace(moments, facts)
         # What is the same in every lane is kept once.
         zero = xp.zeros_like(moments.dd[..., :1])
-        one = zero + 1
+        one, none = zero + 1, xp.zeros_like(first[..., :1])
         return RunSums(
             moments=moments,
             first_draws=square_of_first(first),
@@ -67,7 +76,7 @@ class RunSums(NamedTuple):
             chains=one,
             cold_chains=one * xp.isfinite(facts.burn_in),
             whole_chains=one * facts.whole_cycles,
-            heavy_chains=(xp.zeros_like(first[..., :1]) + facts.heavy_tail).astype(one.dtype),
+            alarms=ChainAlarms(*((none + x).astype(one.dtype) for x in facts.alarms)),
             sampler=SamplerSums.empty(zero) if facts.sampler is None else facts.sampler,
         )
 

@@ -161,6 +161,7 @@ def judge(case: Stored | Live, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
         "alarms": np.isin(status, _POOL_CHECKS).mean(),
         "unreliable": np.mean(~np.isin(status, (Status.OK, Status.HIGH_RHAT))),
         "unreliable_in_summary": np.mean(status != 0) if isinstance(case, Stored) else math.nan,
+        "ok_and_misses": np.mean((status == Status.OK) * (1 - covers)),
         "arviz_rhat": by_rhat,
         "arviz_rhat_or_ess": by_either,
     }

@@ -1,0 +1,84 @@
+"""What one chain shows with no other to compare it with: a lopsided path, a trend, a frozen end."""
+
+import math
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jregen._xla import namespace
+from jregen.checks._blocks import BlockEvidence
+from jregen.checks._precedence import Alarm
+from jregen.checks._scores import critical_share
+from jregen.checks._tails import TailEvidence
+from jregen.sums._blocks import Blocks
+from jregen.sums._forms import Columns, PerLane
+
+LOPSIDED_RATIO = 2
+FEWEST_LOPSIDED_DRAWS = 100  # effective ones
+
+
+def is_lopsided(chains: TailEvidence) -> Alarm:
+    """One extreme lies more than twice as far from the mean as the other."""
+    above, below = chains.reach()
+    return (above > LOPSIDED_RATIO * below) | (below > LOPSIDED_RATIO * above)
+
+
+def lopsided_and_short(lopsided_chains: Columns, chains: PerLane, ess: Columns) -> Alarm:
+    """A rule: such a run has yet to meet its long excursions. A pool goes by its own ESS."""
+    return (2 * lopsided_chains >= chains) & (ess < FEWEST_LOPSIDED_DRAWS)
+
+
+TREND_SCORE = 3.29
+WARM_UP_RATE = 5  # times that a warm-up falls by e in the run
+
+
+def trend(blocks: BlockEvidence) -> Alarm:
+    """`DRIFT` in one chain. Two t tests at 1e-3, on the means of about 16 stretches.
+
+    One is of their slope on the time u, from 0 to 1, and the other on exp(−5u).
+    """
+    xp, y, fractions = namespace(blocks), blocks.stretches.y, blocks.stretches.fractions
+    number = (fractions > 0).sum(0, dtype=np.float32)
+    u = (np.arange(len(y), dtype=np.float32)[:, None, None] + 0.5) / number
+    # Least squares, with each mean weighted by its fraction of the time.
+    squares = (y * y / xp.where(fractions > 0, fractions, 1)).sum(0)
+    critical = critical_share(TREND_SCORE, dof=number - 2) * squares
+
+    def has_slope_on(x: Float[Array, "stretch 1 lane"]) -> Alarm:
+        variance = (fractions * x * x).sum(0) - (fractions * x).sum(0) ** 2
+        return (x * y).sum(0) ** 2 > critical * variance
+
+    return has_slope_on(u) | has_slope_on(xp.exp(-WARM_UP_RATE * u))
+
+
+FROZEN_CHANCE = 1e-4
+FEWEST_FROZEN_BLOCKS = 4
+INDEPENDENT_BLOCKS = 32
+FROZEN_FRACTIONS = (1 / 8, 3 / 4)  # of the blocks. More is `one_excursion`, or a rare event.
+
+
+def ends_frozen(blocks: Blocks) -> Alarm:
+    """A test at 1e-4: the last r of B blocks hold one value, and few before them are constant.
+
+    If c of those are, a block is taken to be constant with the chance (c + 1) / (B − r + 1).
+    Neighbours are not independent, so the r count as their share of 32 blocks at most.
+    """
+    xp, highest, lowest = namespace(blocks), blocks.highest, blocks.lowest
+    place = np.arange(1, len(highest) + 1, dtype=np.uint8)[:, None, None]
+    has_draws, varies = highest >= lowest, (highest > lowest)[:-1]
+    differs_from_next = (highest[:-1] != highest[1:]) & has_draws[1:]
+    B = (place * has_draws).max(0).astype(np.float32)
+    earlier = (place[:-1] * (varies | differs_from_next)).max(0).astype(np.float32)
+    r, c = B - earlier, earlier - varies.sum(0, dtype=np.float32)
+    least, most = FROZEN_FRACTIONS
+    applies = (r >= FEWEST_FROZEN_BLOCKS) & (r >= least * B) & (r <= most * B)
+    log_chance = r * xp.minimum(1, INDEPENDENT_BLOCKS / B) * xp.log((c + 1) / (earlier + 1))
+    return applies & (log_chance < math.log(FROZEN_CHANCE))
+
+
+FROZEN_SHARE = 1 / 8  # of the chains
+
+
+def frozen_ends(frozen_chains: Columns, chains: PerLane) -> Alarm:
+    """`FROZEN_CHAIN` too. One is enough in a small pool, but among many a few fail by chance."""
+    return frozen_chains >= FROZEN_SHARE * chains
