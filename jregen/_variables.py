@@ -76,6 +76,10 @@ def axis_of(coordinates: list[Any]) -> Axis:
     return tuple(repr(x) if x.isdigit() else x for x in map(str, coordinates))
 
 
+def length_of(axis: Axis) -> int:
+    return axis if isinstance(axis, int) else len(axis)
+
+
 def _entries(axes: tuple[Axis, ...], labelled: bool) -> list[str]:
     def along(axis: Axis) -> Sequence[Any]:
         if isinstance(axis, int):
@@ -96,7 +100,7 @@ def column_names(variables: Variables, *, labelled: bool = False) -> tuple[str, 
 
 def find_columns(variables: Variables, name: str) -> tuple[Int[np.ndarray, "*shape"], Variables]:
     """The columns of a variable, in its shape; or those of one entry, or of a pytree's branch."""
-    shapes = [[x if isinstance(x, int) else len(x) for x in axes] for _, axes in variables]
+    shapes = [[length_of(axis) for axis in axes] for _, axes in variables]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     places = {
         own: np.arange(end - math.prod(shape), end).reshape(shape)

@@ -20,8 +20,8 @@ SHAPES = {"1 × 10,000": (1, 10_000), "4 × 1,000": (4, 1000), "1 × 10⁶": (1,
 LONG_RUN, _DRAWS_AT_ONCE = 10**6, 10**7
 NOTE = """
 Coverage is that of one interval for all three, mean ± 1.96 sqrt(V / draws). Own coverage is that of
-`interval()`, which allows for skew and for the error of V. The series of 10⁶ draws have a tenth of the
-runs, so their shares are good to about a fifth, and their coverages to two points.
+`interval()`, which allows for skew and for the error of V. The series of 10⁶ draws have a tenth of
+the runs, so their shares are good to about a fifth, and their coverages to two points.
 """
 
 

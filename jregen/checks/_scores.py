@@ -11,7 +11,7 @@ def t_score(t_squared: Columns, dof: Columns) -> Columns:
 
 
 def critical_share(score: float, dof: Columns) -> Columns:
-    """The share of the squares, t² / (t² + dof), that a slope explains when its t has this score."""
+    """The share of the squares, t² / (t² + dof), that a slope with this `t_score` explains."""
     root = (8 * dof + 3) / (8 * dof + 1) * score
     return 1 - namespace(dof).exp(-root * root / dof)
 

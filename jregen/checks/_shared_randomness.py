@@ -1,12 +1,14 @@
 """Whether the chains of a pool follow the same random numbers.
 
 A live chain is known by its seed, which is 0 for a stored path. Any chain is also compared with the
-others by its *direction*: the differences of its block sums, as a unit vector.
+others by its *direction*: the differences of its block sums, as a unit vector. A pool remembers
+some of its chains, to find those that it shares with another pool.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -24,6 +26,52 @@ SPARE_CHANGES = 10
 
 _PROJECTIONS = 4
 _SAME_PROJECTION = 1e-5
+REMEMBERED_CHAINS = 32  # Two pools that share a fifth of their chains then pass at 1e-3 at most.
+
+
+class ChainMarks(NamedTuple):
+    """What tells chains apart. The seed is 0 and the projections are NaN where they cannot."""
+
+    seeds: Word  # 1 by pool by chain
+    projections: Float[Array, "projection column pool chain"]
+
+    def in_order(self) -> "ChainMarks":
+        """Copies agree in every projection, and so become neighbours. Unknown marks go last."""
+        xp, seeds = namespace(self), self.seeds
+        by_seed = xp.lexsort((seeds.low, seeds.high))[..., ::-1]
+        return ChainMarks(
+            jax.tree.map(lambda x: xp.take_along_axis(x, by_seed, -1), seeds),
+            xp.take_along_axis(self.projections, xp.argsort(self.projections[:1], -1), -1),
+        )
+
+    def has_repeated_seed(self) -> Bool[Array, "1 pool"]:
+        xp, seeds = namespace(self), self.seeds
+        is_same = (xp.diff(seeds.high) == 0) & (xp.diff(seeds.low) == 0)
+        return (is_same & ~seeds.is_zero()[..., 1:]).any(-1)
+
+    def has_copies(self) -> Bool[Array, "column pool"]:
+        return (abs(namespace(self).diff(self.projections)) < _SAME_PROJECTION).all(0).any(-1)
+
+    def remembered(self) -> "ChainMarks":
+        """The first in order, on a leading axis. Pools that share chains tend to keep the same."""
+        xp = namespace(self)
+
+        def first(marks: Array, unknown: float) -> Array:
+            kept = xp.moveaxis(marks[..., :REMEMBERED_CHAINS], -1, 0)
+            rest = xp.full((REMEMBERED_CHAINS - len(kept), *kept.shape[1:]), unknown, kept.dtype)
+            return xp.concatenate([kept, rest])
+
+        seeds = jax.tree.map(lambda x: first(x, 0), self.seeds)
+        return ChainMarks(seeds, first(self.projections, np.nan))
+
+    def recalled(self, size: int) -> "ChainMarks":
+        """All that each run of `size` pools has remembered, with the chains last again."""
+
+        def together(marks: Array) -> Array:
+            by_pool = namespace(marks).moveaxis(grouped(marks, size), 0, -1)
+            return by_pool.reshape(*by_pool.shape[:-2], -1)
+
+        return jax.tree.map(together, self)
 
 
 class NoiseEvidence(NamedTuple):
@@ -35,6 +83,7 @@ class NoiseEvidence(NamedTuple):
     changes: Columns  # how many of their differences are not 0
     resultant: Columns  # the length of the sum of their directions
     copies: Bool[Array, "column lane"]  # whether two directions are the same
+    marks: ChainMarks | None = None  # those that it has remembered
 
     @staticmethod
     def of(sums: RunSums, seed: Word) -> "NoiseEvidence":
@@ -93,10 +142,10 @@ def noise_sums(own: NoiseEvidence, sums: RunSums, size: int) -> NoiseSums:
     )
 
 
-def compare_noise(groups: list[NoiseSums], seeds: Word) -> NoiseEvidence:
+def compare_noise(groups: list[NoiseSums], seeds: Word, marks: ChainMarks | None) -> NoiseEvidence:
     """How alike each pool's members are, from the groups that they were taken in.
 
-    Their seeds are on a last axis.
+    Their seeds are on a last axis. Members that are pools have `marks`, one in each lane.
     """
     xp, size = namespace(groups), seeds.low.shape[-1]
     resultant: Any = sum(group.resultant for group in groups)
@@ -104,8 +153,15 @@ def compare_noise(groups: list[NoiseSums], seeds: Word) -> NoiseEvidence:
     projections = xp.concatenate([group.projections for group in groups], -1)
     # A copy of such a chain is no accident, if each change is worth one bit.
     distinctive = changes >= max(FEWEST_CHANGES_TO_COMPARE, 2 * math.log2(size) + SPARE_CHANGES)
-    copies = _has_copies(xp.where(distinctive, projections, np.nan))
-    repeated_seed = _has_repeated_seed(seeds)
+    members = ChainMarks(seeds, xp.where(distinctive, projections, np.nan).astype(np.float32))
+    chains = members = members.in_order()
+    copies, repeated_seed = members.has_copies(), members.has_repeated_seed()
+    if marks is not None:
+        chains = marks.recalled(size).in_order()
+        copies, repeated_seed = (
+            copies | chains.has_copies(),
+            repeated_seed | chains.has_repeated_seed(),
+        )
     for group in groups:
         copies, repeated_seed = copies | group.copies, repeated_seed | group.repeated_seed
     return NoiseEvidence(
@@ -115,15 +171,8 @@ def compare_noise(groups: list[NoiseSums], seeds: Word) -> NoiseEvidence:
         changes=sum(group.changes for group in groups),  # type: ignore[arg-type]
         resultant=xp.sqrt((resultant * resultant).sum(0)),
         copies=copies,
+        marks=chains.remembered(),
     )
-
-
-def _has_repeated_seed(seeds: Word) -> Bool[Array, "1 pool"]:
-    xp = namespace(seeds)
-    order = xp.lexsort((seeds.low, seeds.high))
-    high, low = (xp.take_along_axis(x, order, -1) for x in (seeds.high, seeds.low))
-    known = (high | low)[..., 1:] > 0
-    return (known & (xp.diff(high) == 0) & (xp.diff(low) == 0)).any(-1)
 
 
 def _directions(blocks: Sum, moments: Form) -> tuple[Float[Array, "pair column lane"], Columns]:
@@ -139,12 +188,3 @@ def _directions(blocks: Sum, moments: Form) -> tuple[Float[Array, "pair column l
     squares = (differences * differences).sum(0)
     unit_vectors = differences / xp.sqrt(xp.where(squares > 0, squares, 1))
     return unit_vectors, changed.sum(0).astype(squares.dtype)
-
-
-def _has_copies(
-    projections: Float[Array, "projection column pool chain"],
-) -> Bool[Array, "column pool"]:
-    """Copies agree in every projection, and so are neighbours in the order of one."""
-    xp = namespace(projections)
-    ordered = xp.take_along_axis(projections, xp.argsort(projections[:1], -1), -1)
-    return (abs(xp.diff(ordered)) < _SAME_PROJECTION).all(0).any(-1)

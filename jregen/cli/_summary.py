@@ -102,8 +102,8 @@ def _table(records: list[Record], chains: int) -> tuple[list[list[str]], list[st
     columns |= {key: to_error(key, "sd", finer=10) for key in _spread(records)}
     columns["σ²"] = [short(record["tavc"]) for record in shown]
     columns["ESS"] = [short(record["ess"], 4) for record in shown]
-    if chains > 1:
-        rhats = [record["split_rhat"] for record in shown]
+    rhats = [record["split_rhat"] for record in shown]
+    if chains > 1 and not all(map(math.isnan, rhats)):
         columns["R-hat"] = ["-" if math.isnan(rhat) else f"{rhat:.3f}" for rhat in rhats]
     if len({record["method"] for record in records}) > 1:
         columns["method"] = [record["method"] for record in shown]

@@ -14,6 +14,7 @@ from jregen._variables import Variables, find_columns, variables_of
 from jregen._xla import jit_unoptimised, keeping_precision
 from jregen.checks._derived import not_linear
 from jregen.checks._precedence import Findings, flag, flags_of, gravest, status_of, winner
+from jregen.checks._precision import out_of_range, rounds_away
 from jregen.checks._status import Status
 from jregen.methods._spectral import Spectral, error_along
 from jregen.results._estimate import Estimate
@@ -144,6 +145,7 @@ def _propagate(part: Estimate, function: Callable, gradient: Array) -> tuple[Arr
     undefined = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all())
     inherited = jnp.where(used, flags_of(status), 0).max()
     findings: Findings = {
+        Status.LOW_PRECISION: rounds_away(value, error) | ((form > rounding) & out_of_range(form)),
         Status.NEGATIVE_VARIANCE: form < -rounding,
         Status.ZERO_VARIANCE: (form <= rounding) & jnp.any(gradient != 0),
         Status.NOT_LINEAR: not_linear(abs(ends - value).max(), 2 * error),

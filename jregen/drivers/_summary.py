@@ -1,6 +1,7 @@
 """One pooled estimate from the draws of any sampler, in whichever container they come."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
 from jregen.drivers._stepping import suited
-from jregen.io._chains import unpadded
+from jregen.io._chains import padding_note, unpadded
 from jregen.io._containers import GivenChain, GivenChains, find_chains, unstacked
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
@@ -107,7 +108,7 @@ def summary(
     found = find_chains(_opened_paths(draws), _request(roles, burn_in), notes)
     given = found.chains if is_named or weights is None else _with_weights(found.chains, weights)
     if len(given) > 1 and not is_traced(given):
-        given = [_without_padding(chain, notes) for chain in given]
+        given = _without_padding(given, notes)
     notes = list(dict.fromkeys(notes))
     items = draws if isinstance(draws, list) and draws else [draws]
     traits = [item._traits if isinstance(item, Path) else Traits(None) for item in items]
@@ -158,12 +159,16 @@ def _named(result: Estimate, found: GivenChains, notes: list[str]) -> Estimate:
     return on_device(result, found.variables)
 
 
-def _without_padding(chain: GivenChain, notes: list[str]) -> GivenChain:
-    values = np.asarray(chain.values)
-    if values.ndim == 0 or values.size == 0:
-        return chain
-    length = unpadded(values, range(len(values)), lambda text: notes.append(f"the draws: {text}"))
-    return chain if length == len(values) else jax.tree.map(lambda x: x[:length], chain)
+def _without_padding(chains: list[GivenChain], notes: list[str]) -> list[GivenChain]:
+    arrays = [np.asarray(chain.values) for chain in chains]
+    if any(x.ndim == 0 or x.size == 0 for x in arrays):  # `read_path` will say what is wrong.
+        return chains
+    lengths = [unpadded(x, range(len(x))) for x in arrays]
+    if not (note := padding_note(lengths, [len(x) for x in arrays])):
+        return chains
+    notes.append(WarningNote(f"the draws: {note}"))
+    firsts = (operator.itemgetter(slice(length)) for length in lengths)
+    return [jax.tree.map(first, chain) for first, chain in zip(firsts, chains, strict=True)]
 
 
 def _read(chain: GivenChain, index: int, burn_in: int, context: Any) -> StoredChain:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +9,7 @@ from jaxtyping import Float
 from jregen.io._limits import require_memory
 from jregen.io._request import Request
 from jregen.io._roles import assign
-from jregen.io._source import Source, quoted
+from jregen.io._source import Source, WarningNote, quoted
 from jregen.io._table import MEND, Column, Rows, Table, at, first_row, titles
 
 # The most that a column may hold, and what to say otherwise.
@@ -47,7 +46,10 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColu
     if values:
         parts["values"] = _stacked(table, values, keep=set(roles.values()))
     if values and tables * len(groups) > 1:
-        groups = [rows[: unpadded(parts["values"], rows, source.note)] for rows in groups]
+        lengths = [unpadded(parts["values"], rows) for rows in groups]
+        if note := padding_note(lengths, [len(rows) for rows in groups]):
+            source.note(note)
+        groups = [rows[:length] for rows, length in zip(groups, lengths, strict=True)]
     kept = groups if "counts" in roles else [rows[request.skip :] for rows in groups]
     if "times" in roles:
         parts["durations"] = _holding_times(table, roles["times"], kept)
@@ -84,18 +86,26 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColu
     return [ChainColumns(source.name, names, chain, labels, wrapped) for chain in chains]
 
 
-def unpadded(values: np.ndarray, rows: Rows, note: Callable[[str], None]) -> int:
+def unpadded(values: np.ndarray, rows: Rows) -> int:
     """How many of a chain's rows come before the NaN that pad it to the length of the others."""
     if not np.isnan(values[rows[-1]]).all():
         return len(rows)
     filled = np.flatnonzero(~np.isnan(values[at(rows)]).reshape(len(rows), -1).all(1))
-    if not len(filled):
-        return len(rows)
-    note(
-        "took the NaN at the end of a chain for padding, so the chains differ in length. If it "
-        "broke down there instead, the result is biased."
+    return int(filled[-1]) + 1 if len(filled) else len(rows)
+
+
+def padding_note(kept: list[int], given: list[int]) -> WarningNote | None:
+    """The warning for chains that lost their ends, from each one's length after and before."""
+    cut = np.flatnonzero(np.less(kept, given))
+    if not len(cut):
+        return None
+    first = f"chain {cut[0]}" if len(kept) > 1 else "a chain"
+    others = f", and {len(cut) - 1} more end likewise" if len(cut) > 1 else ""
+    return WarningNote(
+        f"{first} is NaN from draw {kept[cut[0]]} on, counting from 0{others}. That was taken for "
+        "padding, but the chain may have broken down there, and then the result is biased. If the "
+        "chains only differ in length, leave out the NaN: give them as a list, or drop those rows."
     )
-    return int(filled[-1]) + 1
 
 
 def _mention_undefined(

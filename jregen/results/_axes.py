@@ -38,6 +38,8 @@ def chains_first(tree: Tree, axis: int, rank: int) -> Tree:
         isinstance(axis, int | np.integer) and -rank <= axis < rank,
         f"axis must be one of the result's leading axes, from 0 to {rank - 1}, but is {axis!r}.",
     )
+    leading = jax.tree.leaves(tree)[0].shape[:rank]
+    require(0 not in leading, f"There are no chains to pool: the leading axes are {leading}.")
     if (place := axis % rank) == 0:
         return tree
     xp = namespace(tree)

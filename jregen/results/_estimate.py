@@ -13,6 +13,7 @@ from jregen._validation import is_traced
 from jregen._variables import Variables
 from jregen._xla import namespace, numpy_unless_traced, would_narrow
 from jregen.checks._precedence import Flags, flags_of, gravest, status_of
+from jregen.checks._precision import rounding_of
 from jregen.results._axes import chains_first
 from jregen.results._intervals import skewed_reach
 from jregen.results._judge import judge
@@ -45,7 +46,7 @@ class Estimate(AbstractTable):
         variance: The variance of one draw.
         status: A `Status` code.
         rhat: For a pool, the R-hat of Gelman and Rubin (1992), with no splitting or ranks. It is
-            NaN for one chain.
+            NaN for one chain, and for whole cycles, whose lengths depend on their values.
         split_rhat: The R-hat of the halves of a pool's chains, which tables show. From `summary`
             it is that of Vehtari and others (2021), with ranks and folding, as in ArviZ. Other
             pools keep no draws, and halve a chain at the end of one of its 33 to 64 blocks.
@@ -136,7 +137,8 @@ class Estimate(AbstractTable):
                 (slack <= 256 * np.finfo(mean.dtype).eps * mean) & (mean > 0) & (mean < 1)
             )
             is_proportion = (is_proportion & xp.isfinite(self.mcse)) | self._are_shares
-            low, high = mean - below, mean + above
+            least = rounding_of(mean)
+            low, high = mean - xp.maximum(below, least), mean + xp.maximum(above, least)
         return xp.where(is_proportion & (low < 0), 0, low)[()], xp.where(
             is_proportion & (high > 1), 1, high
         )[()]

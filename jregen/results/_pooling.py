@@ -41,7 +41,7 @@ def pool_statistics(members: SufficientStatistics) -> SufficientStatistics:
     sums, between = added
     by_group = jax.tree.map(lambda *each: namespace(each).stack(each, -1), *extremes)
     seeds = _by_pool(lanes.seed, size)
-    noise = compare_noise(noises, seeds)
+    noise = compare_noise(noises, seeds, lanes.pool and lanes.pool.noise.marks)
     return dataclasses.replace(
         members,
         centring=centring,
@@ -57,8 +57,8 @@ def pool_statistics(members: SufficientStatistics) -> SufficientStatistics:
 @numpy_unless_traced
 def as_pools(members: SufficientStatistics) -> SufficientStatistics:
     """Each chain on the one leading axis as a pool of its own, to stand beside other pools."""
-    lanes = members.in_lanes()
-    return dataclasses.replace(lanes, pool=_pool_sums(lanes)).on_axes(members.batch)
+    alone = jax.tree.map(lambda x: x[None], members)
+    return pool_statistics(alone).on_axes(members.batch)
 
 
 def _pool_sums(lanes: SufficientStatistics) -> PoolSums:

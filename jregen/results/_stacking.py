@@ -1,6 +1,7 @@
 """Gathering separate estimates on one axis, to pool them."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 from jregen._meshes import in_callers_mesh
 from jregen._method_names import METHODS
 from jregen._validation import require
+from jregen._variables import Axis, Variables, column_names, length_of
 from jregen._xla import namespace
 from jregen.results._estimate import Estimate
 from jregen.results._pooling import as_pools
@@ -22,7 +24,8 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     The chains' sums are added and centred at the grand mean, so the result is not an average of
     their σ². Its status says if the chains disagree, drift or share their random numbers, if one
     is frozen, or if they are so many and so short that their start-up bias could exceed the
-    interval. An estimate with a leading axis of chains contributes all of them.
+    interval. An estimate with a leading axis of chains contributes all of them. Estimates whose
+    columns have different names are refused.
     """
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts or not all(isinstance(part, Estimate) for part in parts):
@@ -32,13 +35,11 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
 
 def stack(parts: list[Estimate]) -> Estimate:
     """The chains of all the estimates, on one leading axis."""
-    xp, named = namespace(parts), {part._variables for part in parts} - {None}
-    require(
-        len({frozenset(variables or ()) for variables in named}) == len(named),
-        "These estimates have the same names in different orders, so they cannot be pooled.",
-    )
+    parts = [part for part in parts if part.status.size]
+    require(bool(parts), "There are no chains to pool: every estimate is empty.")
+    xp = namespace(parts)
     shared = {
-        "_variables": named.pop() if len(named) == 1 else None,
+        "_variables": _common_variables([part._variables for part in parts]),
         "_are_shares": all(part._are_shares for part in parts),
         "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     }
@@ -65,6 +66,41 @@ def stack(parts: list[Estimate]) -> Estimate:
             "of the same kind, with the same atoms, lag and covariance setting.",
         )
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
+
+
+def _common_variables(each: list[Variables | None]) -> Variables | None:
+    """The names of a pool's columns. An estimate with no names takes those of the others."""
+    named = list(dict.fromkeys(filter(None, each)))
+    for one, other in itertools.combinations(named, 2):
+        names, others = column_names(one, labelled=True), column_names(other, labelled=True)
+        if names == others or _differ_only_in_coordinates(one, other):
+            continue
+        require(
+            set(names) != set(others),
+            "These estimates have the same names in different orders, so they cannot be pooled.",
+        )
+        first, second = next(x for x in itertools.zip_longest(names, others) if x[0] != x[1])
+        raise ValueError(
+            f"These estimates are of different quantities, so they cannot be pooled: one has "
+            f"{first!r} where another has {second!r}. Select a name that they share, as "
+            "result[name]. If they are the same quantity, give its draws one name, or none."
+        )
+    return named[0] if named else None
+
+
+def _differ_only_in_coordinates(one: Variables, other: Variables) -> bool:
+    """Whether the axes agree wherever both have coordinates, and else in their lengths."""
+
+    def agree(first: Axis, second: Axis) -> bool:
+        if isinstance(first, int) == isinstance(second, int):
+            return first == second
+        return length_of(first) == length_of(second)
+
+    def outline(variables: Variables) -> list[tuple[str, int]]:
+        return [(name, len(axes)) for name, axes in variables]
+
+    axes = ([axis for _, own in variables for axis in own] for variables in (one, other))
+    return outline(one) == outline(other) and all(map(agree, *axes))
 
 
 def _common_method(methods: list[Estimator]) -> Estimator | None:

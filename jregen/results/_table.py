@@ -153,6 +153,8 @@ class AbstractTable(AbstractResult):
         centre, spread = next(iter(table)), [key for key in SPREAD if key in table]
         first = [centre, "low", "high", *spread]
         keys = [*first, *(x for x in table if x not in (*first, *_UNSHOWN, "status")), "status"]
+        if "split_rhat" in table and np.isnan(table["split_rhat"]).all():
+            keys.remove("split_rhat")
         headings = {"low": f"{centre} low", "high": f"{centre} high", "split_rhat": "R-hat"}
 
         def cell(key: str, row: int) -> str:

@@ -11,6 +11,7 @@ from jregen._validation import is_traced
 from jregen._xla import jit_unoptimised, under_transformation
 from jregen.checks._derived import few_replications, wrong_mean
 from jregen.checks._precedence import flag, flags_fault, gravest, status_of
+from jregen.checks._precision import out_of_range, rounds_away
 from jregen.checks._status import Status
 from jregen.results._intervals import critical_value
 from jregen.results._result import AbstractResult
@@ -73,7 +74,10 @@ def summarise(totals: ReplicationSums, offset: Float[ArrayLike, "*column"]) -> H
     result, control = _describe(sums[:, 0]), _describe(sums[:, 1])
     rounding = 100 * jnp.finfo(sums.dtype).eps * jnp.abs(offset) * totals.draws.mean()
     error = control.deviation / count**0.5
+    mean, variance, varies = result.mean + offset, result.deviation**2, result.effective > 0
+    mcse = jnp.where(varies, result.deviation / count**0.5, jnp.inf)
     flags = gravest(
+        flag(Status.LOW_PRECISION, rounds_away(mean, mcse) | (varies & out_of_range(variance))),
         totals.flags.max(0),
         flag(Status.FEW_REPLICATIONS, few_replications(result.effective)),
         flag(Status.WRONG_MEAN, wrong_mean(control.mean, error, rounding, control.effective)),
@@ -83,9 +87,9 @@ def summarise(totals: ReplicationSums, offset: Float[ArrayLike, "*column"]) -> H
         return jnp.where(flags_fault(flags), jnp.nan, number)
 
     return HorizonEstimate(
-        mean=known(result.mean + offset),
-        mcse=known(jnp.where(result.effective > 0, result.deviation / count**0.5, jnp.inf)),
-        variance=known(result.deviation**2),
+        mean=known(mean),
+        mcse=known(mcse),
+        variance=known(variance),
         draws=totals.draws.mean(),
         unfinished=jnp.sum(totals.flags == flag(Status.UNFINISHED_CYCLE, True)),
         status=status_of(flags),
