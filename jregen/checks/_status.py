@@ -205,10 +205,8 @@ _MESSAGES = {
         "Check that it is log_density(parameters, old, new), and allows every move."
     ),
     Status.WRONG_DENSITY: (
-        "The log density does not seem to belong to this chain, so the derivative is wrong: its "
-        "scores should have mean zero whatever came before, and a variance equal to its mean "
-        "curvature. Check its normalising constant, its scale, and the order of old and new. A run "
-        "too short to meet a rare move fails too."
+        "The log density does not seem to belong to this chain, or does not carry all that depends "
+        "on the parameters, so the derivative is wrong."
     ),
     Status.UNSCORED_DURATIONS: (
         "The holding times depend on the parameters, and the log density does not seem to count "

@@ -8,38 +8,45 @@ The drivers run a chain that carries e. A pilot finds roughly where f and e are 
 column of the run is the estimate's own series, and gets its error bar and its checks as any does.
 """
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain, Move, Traits, takes
+from jregen._chain import AbstractChain, Move, Traits
 from jregen._meshes import in_callers_mesh
 from jregen._validation import (
-    TRACER_ERRORS,
-    parameter,
     require,
     require_function,
     require_function_or_none,
 )
-from jregen._variables import variables_of
+from jregen._variables import column_names
 from jregen._warnings import ReliabilityWarning
 from jregen._wrapper import AbstractWrapper, Step
 from jregen._xla import namespace, numpy_unless_traced
-from jregen.checks._density import wrong_information, wrong_scores
-from jregen.checks._precedence import Flags, flag, flags_fault, flags_of, gravest, status_of
+from jregen.checks._density import Cause, Causes, wrong_information, wrong_scores
+from jregen.checks._precedence import flag, flags_fault, flags_of, gravest, status_of
+from jregen.checks._precision import rounds_away
 from jregen.checks._status import Status
+from jregen.drivers._family import (
+    Family,
+    Jacobian,
+    Scalar,
+    Shapes,
+    Theta,
+    count_of,
+    family_of,
+    shapes_of,
+)
 from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
-from jregen.drivers._stepping import Stepper, check_model
+from jregen.drivers._single_steps import check_single_steps
 from jregen.methods import Derandomized, Spectral
 from jregen.random import Noise
 from jregen.results._estimate import Estimate, estimate_of
@@ -49,11 +56,6 @@ from jregen.sums._quadratic import cut_off
 
 # The pilot is the first eighth of the run, or so many steps.
 _PILOT_PARTS, _SHORTEST_PILOT = 8, 4096
-
-Scalar = Float[Array, ""]
-Theta = Float[Array, " parameter"]
-Jacobian = Float[Array, "value parameter"]
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of each variable, by name
 
 
 def derivative(
@@ -74,10 +76,11 @@ def derivative(
     into draw j: the likelihood-ratio method over the cycles of atom 0, with its coins averaged out.
     The error bar is by `Spectral`. The set of possible moves must not depend on the parameters.
 
-    The scores of a right density have mean zero whatever came before, and their variance is its
-    mean curvature. If either fails the status is `WRONG_DENSITY`. A density that leaves out a whole
-    factor can pass. Wrong weights bias the value itself. Arguments not listed are those of
-    `simulate`, whose paths it follows.
+    The scores and the smooth terms must carry all the dependence on each parameter, which 20,000
+    single steps test before the run. The scores must also have mean zero whatever came before, and
+    a variance equal to the density's mean curvature. If any of that fails the status is
+    `WRONG_DENSITY`, and `message()` names the parameter and the likely cause. Wrong weights bias
+    the value itself. Arguments not listed are those of `simulate`, whose paths it follows.
 
     Args:
         model: `model(parameters)` gives the chain, whose observable may depend on them.
@@ -85,8 +88,9 @@ def derivative(
             else, such as text or a bool, is passed on as it is.
         log_density: `log_density(parameters, old, new)` is that of the move between two positions,
             up to terms without the parameters. In continuous time it includes the new state's
-            holding time, which it finds in `new` or is given if it names `duration`. If the rest
-            of the move is discrete, it may leave the holding time out, and JAX differentiates that.
+            holding time, which it finds in `new` or is given if it names `duration`. It may leave
+            out a holding time that is not in the state and that moves smoothly with the parameters
+            at fixed random numbers, as an exponential does and a geometric does not.
         observe: Replaces the model's observable: `observe(position)`, or
             `observe(parameters, position)`. A model that JAX cannot trace needs it.
 
@@ -102,10 +106,10 @@ def derivative(
     require_function(log_density=log_density)
     require_function_or_none(observe=observe)
     steps = step_count("steps", steps, least=1)
-    family, observed = _family(model, parameters, log_density, observe)
-    methods = Spectral(), Derandomized(lag=family.at(family.theta).traits().lag)
+    family, observed = family_of(model, parameters, log_density, observe)
+    methods = Spectral(), Derandomized(lag=family.chain.traits().lag)
 
-    varied = _variables(family.varied)
+    varied = shapes_of(family.varied)
 
     def run(centres: _Centres, **settings: Any) -> tuple[Estimate, Estimate]:
         settings |= {"key": key, "chains": chains, "burn_in": burn_in}
@@ -115,98 +119,18 @@ def derivative(
         return result if chains is None else result.pool()
 
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        centres = _Centres.zero(_size(observed), _size(varied))
+        centres = _Centres.zero(count_of(observed), count_of(varied))
         pilot, _ = run(centres, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT)))
+        pilot = pooled(pilot)
         # Under `jit` a faulty pilot gives NaN, and the run itself should name the fault.
-        centres = jax.tree.map(namespace(pilot).nan_to_num, centres.improved(pooled(pilot)))
+        centres, squares = jax.tree.map(
+            namespace(pilot).nan_to_num, (centres.improved(pilot), centres.mean_squares(pilot))
+        )
+        causes = check_single_steps(model, family, centres.f, squares.score, key, burn_in)
         spectral, regenerative = map(pooled, run(centres, steps=steps, progress=progress))
-    result = _named(_concluded(centres, spectral, regenerative), observed, varied)
+    result = _named(_concluded(centres, spectral, regenerative, causes), observed, varied)
     report(result)
     return result
-
-
-class _Family(eqx.Module):
-    """The user's functions, taking all the parameters as one vector θ."""
-
-    model: Callable[[PyTree], AbstractChain] | AbstractChain  # the chain, if JAX cannot trace that
-    density: Callable[..., Any]
-    observe: Callable[..., PyTree] | None
-    varied: PyTree
-    fixed: PyTree
-    hides_durations: bool = eqx.field(static=True, default=False)  # from the density's arguments
-
-    @property
-    def theta(self) -> Theta:
-        return ravel_pytree(self.varied)[0]
-
-    def parameters(self, theta: Theta) -> PyTree:
-        return eqx.combine(ravel_pytree(self.varied)[1](theta), self.fixed)
-
-    def at(self, theta: Theta) -> AbstractChain:
-        if isinstance(self.model, AbstractChain):
-            return self.model
-        return self.model(self.parameters(theta))
-
-    def f(self, theta: Theta, position: PyTree) -> PyTree:
-        if self.observe is None:
-            return self.at(theta).observe(position)
-        if takes(self.observe, 1):
-            return self.observe(position)
-        return self.observe(self.parameters(theta), position)
-
-    def log_p(self, theta: Theta, old: PyTree, new: PyTree, duration: Any) -> Scalar:
-        further = {"duration": duration} if _names_duration(self.density) else {}
-        log_p = jnp.asarray(self.density(self.parameters(theta), old, new, **further), theta.dtype)
-        require(
-            log_p.shape == (),
-            f"log_density must give one number, but gave the shape {log_p.shape}. Sum its terms.",
-        )
-        return log_p
-
-
-def _names_duration(log_density: Callable[..., Any]) -> bool:
-    return "duration" in list(inspect.signature(log_density).parameters)[3:]
-
-
-def _family(
-    model: Callable, parameters: PyTree, log_density: Callable, observe: Callable | None
-) -> tuple[_Family, Any]:
-    """The checked arguments, and the variables of the observable."""
-    require(
-        takes(log_density, 3) or _names_duration(log_density),
-        "log_density must take three arguments, as log_density(parameters, old, new).",
-    )
-    varied, fixed = eqx.partition(parameters, _is_real)
-    varied = jax.tree.map(lambda x: parameter("parameters", x), varied)
-    require(_size(_variables(varied)) > 0, f"parameters must hold a number, but is {parameters!r}.")
-    check_model(chain := model(eqx.combine(varied, fixed)))
-    family = _Family(model, log_density, observe, varied, fixed)
-    try:
-        jax.eval_shape(lambda theta: check_model(family.at(theta)), family.theta)
-    except (*TRACER_ERRORS, ValueError) as error:
-        if observe is None:
-            raise ValueError(_UNTRACEABLE) from error
-        family = _Family(chain, log_density, observe, varied, fixed)
-    description = Stepper(chain, lambda x: family.f(family.theta, x)).description
-    draw, _ = description.row
-    require(draw.weights is not None, "derivative needs a step that reports a weight.")
-    if draw.durations is not None and not _names_duration(log_density):
-        require(family.model is not chain, _UNTRACEABLE)
-        family = _Family(model, log_density, observe, varied, fixed, hides_durations=True)
-    return family, description.variables or (("", draw.values.shape),)
-
-
-_UNTRACEABLE = (
-    "JAX cannot trace model(parameters), and so cannot tell how its observable or its durations "
-    "depend on them. Pass observe=, and in continuous time let log_density name `duration`."
-)
-
-
-def _is_real(leaf: Any) -> bool:
-    dtype = leaf.dtype if eqx.is_array(leaf) else type(leaf)
-    return eqx.is_array_like(leaf) and any(
-        jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer)
-    )
 
 
 class _Columns(NamedTuple):
@@ -254,6 +178,9 @@ class _Centres(NamedTuple):
         parts = xp.split(xp.asarray(numbers), np.cumsum([x.size for x in like])[:-1])
         return _Columns(*(part.reshape(x.shape) for part, x in zip(parts, like, strict=True)))
 
+    def mean_squares(self, run: Estimate) -> _Columns:
+        return self.columns(run.variance + run.mean * run.mean)
+
 
 class _ScoredState(NamedTuple):
     inner: PyTree
@@ -266,12 +193,12 @@ class _ScoredState(NamedTuple):
 class _Scored(AbstractWrapper):
     """The chain at θ, carrying the forward scan of its scores."""
 
-    family: _Family
+    family: Family
     centres: _Centres
 
     @property
     def chain(self) -> AbstractChain:
-        return self.family.at(self.family.theta)
+        return self.family.chain
 
     def init(self, key: PRNGKeyArray, /) -> _ScoredState:
         zero = self.centres.no_columns()
@@ -279,75 +206,34 @@ class _Scored(AbstractWrapper):
         return _ScoredState(self.chain.init(key), zero.e, recent, zero.f, zero)
 
     def noise(self, draw: Noise, /) -> tuple[PyTree, PyTree]:
-        """The chain's, and its gradient if durations are to be differentiated."""
-        if not self.family.hides_durations:
-            return self.chain.noise(draw), None
-        return _with_gradient(lambda theta: self.family.at(theta).noise(draw), self.family.theta)
+        return self.family.noise(draw)
 
     def _wrapped_step(self, state: _ScoredState, noise: tuple[PyTree, PyTree], /) -> Step:
-        family, chain, theta = self.family, self.chain, self.family.theta
-        inner, move, signals = chain._signalling_step(state.inner, noise[0])
-        old, new = chain.position(state.inner), chain.position(inner)
-        log_p, s, curvature = _two_derivatives(
-            lambda x: family.log_p(x, old, new, move.duration), theta
-        )
-        information = s * s + curvature
-        is_finite = jnp.isfinite(log_p) & jnp.isfinite(information).all()
-        s, information = jnp.where(is_finite, s, 0), jnp.where(is_finite, information, 0)
-        f, df = _with_gradient(lambda x: _flat(family.f(x, new), theta.dtype), theta)
-        stretch, unscored = (
-            self._stretch(state.inner, noise) if family.hides_durations else (0, False)
-        )
+        step = self.family.step(state.inner, noise)
+        move, s, dtype = step.move, step.s, step.s.dtype
 
-        w = jnp.where(move.atom == 0, jnp.asarray(move.weight, theta.dtype), 0)
+        w = jnp.where(move.atom == 0, jnp.asarray(move.weight, dtype), 0)
         # A weight out of range is for the drivers to name, and must not spoil the values first.
         e = state.e - cut_off(state.e, jnp.nan_to_num(w).clip(0, 1), state.recent.sum(0)) + s
         recent = jnp.concatenate([s[None], state.recent])[:-1]
 
-        duration = jnp.asarray(1 if move.duration is None else move.duration, theta.dtype)
-        is_sound = (duration >= 0) & (duration < np.inf)
-        d, g = jnp.where(is_sound, duration, 1), f - self.centres.f
-        e_d = (e - self.centres.e) * d + jnp.where(is_sound, stretch, 0)
+        is_sound = (step.d >= 0) & (step.d < np.inf)
+        d, g = jnp.where(is_sound, step.d, 1), step.f - self.centres.f
+        e_d = (e - self.centres.e) * d + jnp.where(is_sound, step.stretch, 0)
         columns = _Columns(
             f=g * d,
             e=e_d,
-            u=jnp.outer(g, e_d) + (df - self.centres.u) * d,
+            u=jnp.outer(g, e_d) + (step.df - self.centres.u) * d,
             d=d,
             score=s,
             hindsight=jnp.outer(state.g, s),
-            information=information,
-            undefined=~is_finite,
-            unscored=jnp.asarray(unscored),
+            information=step.information,
+            undefined=~step.is_finite,
+            unscored=step.unscored,
         )
-        columns = jax.tree.map(lambda x: jnp.asarray(x, theta.dtype), columns)
-        reported = None if move.duration is None else jnp.where(is_sound, 1, duration)
-        return _ScoredState(inner, e, recent, g, columns), Move(w, 0, reported), signals
-
-    def _stretch(self, state: PyTree, noise: tuple[PyTree, PyTree]) -> tuple[Theta, Array]:
-        """∂d/∂θ where the density cannot have counted it, and whether that is in doubt.
-
-        If the new position stays put as θ changes, it does not show the duration. If it moves, the
-        duration must be a part of it, and the density must read it.
-        """
-        family, theta = self.family, self.family.theta
-        drawn, gradient = noise
-
-        def moved(other: Theta) -> tuple[Array, Array, Array]:
-            shift = jax.tree.map(lambda slopes: slopes @ (other - theta), gradient)
-            chain = family.at(other)
-            after, move, _ = chain._signalling_step(state, eqx.apply_updates(drawn, shift))
-            old, new = chain.position(state), chain.position(after)
-            reals = _flat(eqx.filter(new, eqx.is_inexact_array), theta.dtype)
-            return (
-                jnp.asarray(move.duration, theta.dtype),
-                reals,
-                family.log_p(theta, old, new, None),
-            )
-
-        of_duration, of_position, of_density = jax.jacfwd(moved)(theta)
-        moves = (of_position != 0).any(0)
-        is_scored = jnp.isclose(of_position, of_duration, atol=0).any(0) & (of_density != 0)
-        return jnp.where(moves, 0, of_duration), (moves & (of_duration != 0) & ~is_scored).any()
+        columns = jax.tree.map(lambda x: jnp.asarray(x, dtype), columns)
+        reported = None if move.duration is None else jnp.where(is_sound, 1, step.d)
+        return _ScoredState(step.state, e, recent, g, columns), Move(w, 0, reported), step.signals
 
     def observe(self, state: _ScoredState, /) -> Float[Array, " column"]:
         return ravel_pytree(state.columns)[0]
@@ -359,42 +245,11 @@ class _Scored(AbstractWrapper):
         return self.chain.valid()
 
 
-def _flat(tree: PyTree, dtype: Any) -> Float[Array, " size"]:
-    return ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, dtype), tree))[0].astype(dtype)
-
-
-def _with_gradient(function: Callable[[Theta], PyTree], theta: Theta) -> tuple[PyTree, PyTree]:
-    """The function's value, and the gradient of each float in it."""
-
-    def floats(theta: Theta) -> tuple[PyTree, PyTree]:
-        value = function(theta)
-        return eqx.filter(value, eqx.is_inexact_array), value
-
-    gradient, value = jax.jacfwd(floats, has_aux=True)(theta)
-    return value, gradient
-
-
-def _two_derivatives(
-    function: Callable[[Theta], Scalar], theta: Theta
-) -> tuple[Scalar, Theta, Theta]:
-    """The value, and the first two derivatives in each parameter alone.
-
-    Forward mode, since in reverse the branch that a `where` does not take can make them NaN.
-    """
-
-    def along(direction: Theta) -> tuple[Array, Array, Array]:
-        def with_slope(x: Theta) -> tuple[Array, Array]:
-            return jax.jvp(function, (x,), (direction,))
-
-        (value, slope), (_, curvature) = jax.jvp(with_slope, (theta,), (direction,))
-        return value, slope, curvature
-
-    return jax.vmap(along, out_axes=(None, 0, 0))(jnp.eye(len(theta), dtype=theta.dtype))
-
-
 @in_callers_mesh
 @numpy_unless_traced
-def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) -> dict[str, Any]:
+def _concluded(
+    centres: _Centres, spectral: Estimate, regenerative: Estimate, by_single_steps: Causes
+) -> dict[str, Any]:
     """The numbers of a `FunctionEstimate`, each by value and parameter."""
     xp, columns = namespace(centres, spectral), centres.columns
     mean, draws = columns(spectral.mean), spectral._statistics.sums.draws[0, 0]
@@ -407,48 +262,44 @@ def _concluded(centres: _Centres, spectral: Estimate, regenerative: Estimate) ->
     # The weights enter the value itself, so the checks of f by its cycles apply. It need not vary.
     of_f = columns(regenerative.status).f
     varies = (of_f != Status.CONSTANT) & (of_f != Status.ZERO_VARIANCE)
+    value, mcse = centres.improved(spectral).u, columns(spectral.mcse).u / mean.d
+    wrong = _scores_are_wrong(mean, centres.mean_squares(spectral), draws)
+    unscored = mean.unscored > 0  # Single steps fail for that too, but it says more.
+    causes = xp.where(wrong, Cause.SCORES, by_single_steps * ~unscored).astype(np.int32)
     flags = gravest(
         flags_of(of_u),
         (flags_of(of_f) * varies)[:, None],
         flag(Status.HEAVY_TAIL, heavy_scores),
-        _density_flags(mean, columns(spectral.variance), draws),
+        flag(Status.LOW_PRECISION, rounds_away(value, mcse)),
+        flag(Status.BAD_SCORES, mean.undefined > 0),
+        flag(Status.WRONG_DENSITY, wrong.any() | (causes != Cause.NONE)),
+        flag(Status.UNSCORED_DURATIONS, unscored),
     )
 
     def known(number: Array) -> Array:
         return xp.where(flags_fault(flags), np.nan, number)
 
     return {
-        "value": known(centres.improved(spectral).u),
-        "mcse": known(columns(spectral.mcse).u / mean.d),
+        "value": known(value),
+        "mcse": known(mcse),
         "dof": known(columns(spectral.dof).u),
         "status": status_of(flags),
         "_skew": columns(spectral._skew).u,
         "_excess": columns(spectral._excess).u,
+        "_remark": xp.broadcast_to(
+            len(Cause) * np.arange(len(causes), dtype=np.int32) + causes, value.shape
+        ),
     }
 
 
-def _density_flags(mean: _Columns, variance: _Columns, draws: Scalar) -> Flags:
-    squares = jax.tree.map(lambda mean, variance: variance + mean * mean, mean, variance)
-    is_off = (
-        wrong_scores(mean.score, squares.score, draws).any()
-        | wrong_scores(mean.hindsight, squares.hindsight, draws).any()
-        | wrong_information(mean.information, squares.information, squares.score, draws).any()
+def _scores_are_wrong(
+    mean: _Columns, squares: _Columns, draws: Scalar
+) -> Bool[Array, " parameter"]:
+    return (
+        wrong_scores(mean.score, squares.score, draws)
+        | wrong_scores(mean.hindsight, squares.hindsight, draws).any(0)
+        | wrong_information(mean.information, squares.information, squares.score, draws)
     )
-    return gravest(
-        flag(Status.BAD_SCORES, mean.undefined > 0),
-        flag(Status.WRONG_DENSITY, is_off),
-        flag(Status.UNSCORED_DURATIONS, mean.unscored > 0),
-    )
-
-
-def _variables(tree: PyTree) -> Shapes:
-    """As `variables_of`, where a bare array has an empty name."""
-    named: Any = variables_of(tree)
-    return named or tuple(("", np.shape(x)) for x in jax.tree.leaves(tree))
-
-
-def _size(variables: Shapes) -> int:
-    return sum(math.prod(shape) for _, shape in variables)
 
 
 def _places(variables: Shapes) -> list[Int[np.ndarray, " entry"]]:
@@ -472,4 +323,10 @@ def _named(numbers: dict[str, Any], observed: Shapes, varied: Shapes) -> Functio
         return flat if name else flat.reshape(shape)
 
     own = {field: arranged(matrix) for field, matrix in numbers.items()}
-    return FunctionEstimate(**own, _rank=own["value"].ndim, _variables=variables if name else None)
+    names = column_names(tuple((name or "parameters" * bool(axes), axes) for name, axes in varied))
+    return FunctionEstimate(
+        **own,
+        _rank=own["value"].ndim,
+        _variables=variables if name else None,
+        _remarks=tuple(cause.explained(name) for name in names for cause in Cause),
+    )

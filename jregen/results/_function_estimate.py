@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jregen._variables import Variables
 from jregen._xla import under_transformation
+from jregen.checks._status import Status
 from jregen.results._intervals import skewed_reach
 from jregen.results._table import AbstractTable
 
@@ -36,6 +37,8 @@ class FunctionEstimate(AbstractTable):
     _: dataclasses.KW_ONLY
     _skew: Numbers  # a and e of the block sums, or 0 for a symmetric interval
     _excess: Numbers
+    _remark: Int[Array, "*chain_and_output"] | None = None  # which of the remarks each one has
+    _remarks: tuple[str, ...] = eqx.field(static=True, default=())
     _rank: int = eqx.field(static=True)  # of the outputs; any axes before them are chains
     _variables: Variables | None = eqx.field(static=True, default=None)
     _in_logs: bool = eqx.field(static=True, default=False)
@@ -55,12 +58,19 @@ class FunctionEstimate(AbstractTable):
             low, high = value * xp.exp(-below / value), value * xp.exp(above / value)
         return xp.where(value <= 0, 0, low)[()], xp.where(value <= 0, np.inf, high)[()]
 
+    def _details(self) -> list[str]:
+        if self._remark is None:
+            return []
+        explained = np.asarray(self._remark)[np.asarray(self.status) == Status.WRONG_DENSITY]
+        return [self._remarks[place] for place in np.unique(explained) if self._remarks[place]]
+
     def _numbers(self) -> dict[str, Any]:
         low, high = self.interval()
         return {"value": self.value, "low": low, "high": high, "mcse": self.mcse, "dof": self.dof}
 
     def _select(self, columns: Any, variables: Variables) -> "FunctionEstimate":
         own = {name: self._take(getattr(self, name), columns) for name in _PER_OUTPUT}
+        own["_remark"] = None if self._remark is None else self._take(self._remark, columns)
         return dataclasses.replace(self, **own, _rank=columns.ndim, _variables=variables)
 
     def _axes(self) -> list[str]:

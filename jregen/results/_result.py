@@ -25,7 +25,11 @@ class AbstractResult(eqx.Module):
 
     def message(self) -> str:
         """What is wrong and what to do, for each status that is not OK; empty if there is none."""
-        return describe(self.status, self._axes(), self._names())
+        return " ".join([describe(self.status, self._axes(), self._names()), *self._details()])
+
+    def _details(self) -> list[str]:
+        """Sentences that say more than the statuses do."""
+        return []
 
     def _axes(self) -> list[str]:
         """What each axis of the status runs over."""
@@ -80,4 +84,4 @@ def warn_if_unreliable(result: AbstractResult) -> None:
     chains = tuple(range(result._axes().count("chain")))
     by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_FRACTION)
     if text := describe(codes * ~by_chance, result._axes(), result._names()):
-        warn(text)
+        warn(" ".join([text, *result._details()]))
