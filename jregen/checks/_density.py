@@ -102,6 +102,7 @@ def cause_of_gaps(sums: StepSums) -> Int[Array, " shift"]:
     """`WRONG_DENSITY` too. A test at 6e-7: the gaps do not have mean 0.
 
     A rare jump may not have been met, so the standard error allows for one more of the largest.
+    Where the terms bend sharply, their samples may miss a spike, so the bend is allowed too.
     """
     xp = namespace(sums)
     error = xp.sqrt(sums.squared_gap + sums.largest**2)

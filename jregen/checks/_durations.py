@@ -69,7 +69,8 @@ def _fit_if_suspect(durations: Array, chains: TailEvidence) -> Alarm:
 
 def _fit(durations: Float[Array, " lanes_times_n"], lanes: int) -> Alarm:
     series = durations.reshape(1, lanes, -1)
-    draws, has_heavy_tail = series.shape[-1], False
+    draws = series.shape[-1]
+    has_heavy_tail: Any = False
     relative = series / series.max(-1, keepdims=True)
     if draws >= FEWEST_DRAWS_FOR_A_TAIL:
         top = tail_of(thinned(relative).max(-1))

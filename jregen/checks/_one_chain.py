@@ -6,14 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jregen._xla import namespace
-from jregen.checks._blocks import BlockEvidence
+from jregen.checks._blocks import blocks_matter
 from jregen.checks._precedence import Alarm
 from jregen.checks._scores import critical_share
 from jregen.checks._tails import TailEvidence
+from jregen.checks._variance import RunEvidence
 from jregen.sums._blocks import Blocks
 from jregen.sums._forms import Columns, PerLane
 
-LOPSIDED_RATIO = 2
+LOPSIDED_RATIO = 2.001  # with room for rounding, since a share of 1/3 has just 2
 FEWEST_LOPSIDED_DRAWS = 100  # effective ones
 
 
@@ -32,12 +33,14 @@ TREND_SCORE = 3.29
 WARM_UP_RATE = 5  # times that a warm-up falls by e in the run
 
 
-def trend(blocks: BlockEvidence) -> Alarm:
+def trend(run: RunEvidence, total: Columns) -> Alarm:
     """`DRIFT` in one chain. Two t tests at 1e-3, on the means of about 16 stretches.
 
-    One is of their slope on the time u, from 0 to 1, and the other on exp(−5u).
+    One is of their slope on the time u, from 0 to 1, and the other on exp(−5u). `total` is the
+    method's estimate of the variance of the run's total, which a trend can swell.
     """
-    xp, y, fractions = namespace(blocks), blocks.stretches.y, blocks.stretches.fractions
+    xp, stretches = namespace(run), run.blocks.stretches
+    y, fractions = stretches.y, stretches.fractions
     number = (fractions > 0).sum(0, dtype=np.float32)
     u = (np.arange(len(y), dtype=np.float32)[:, None, None] + 0.5) / number
     # Least squares, with each mean weighted by its fraction of the time.
@@ -48,7 +51,10 @@ def trend(blocks: BlockEvidence) -> Alarm:
         variance = (fractions * x * x).sum(0) - (fractions * x).sum(0) ** 2
         return (x * y).sum(0) ** 2 > critical * variance
 
-    return has_slope_on(u) | has_slope_on(xp.exp(-WARM_UP_RATE * u))
+    applies = (run.chains == 1) & blocks_matter(
+        run.blocks, xp.minimum(total, run.total_if_independent)
+    )
+    return applies & (has_slope_on(u) | has_slope_on(xp.exp(-WARM_UP_RATE * u)))
 
 
 FROZEN_CHANCE = 1e-4

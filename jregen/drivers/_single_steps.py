@@ -6,7 +6,7 @@ If they do, then from any state
     d/dθ E h = E R,      R = s (h − b) + ∂h/∂θ
 
 where the last term holds the new state fixed. So the change in h from θ to θ + Δ, with the same
-noise, has the mean of ∫ R dθ, for which Simpson's rule serves. The h of one more step, taken at θ,
+noise, has the mean of Δ R(θ + uΔ), for u uniform on (0, 1). The h of one more step, taken at θ,
 shows a random choice that acts only later.
 """
 
@@ -36,7 +36,7 @@ from jregen.random import Noise
 _CHAINS, _STEPS = 16, 1250
 _RELATIVE_SHIFT = 0.1  # of the parameter
 _SHIFT_IN_ERRORS = 0.2  # of 1 / √E s², within which a move's law changes little
-_POINTS = np.array([0, 0.5, 1])  # of the way from θ to θ + Δ
+_BUILT_POINTS = np.array([0, 0.5, 1])  # A model that must be built beforehand has u = 1/2.
 _ROUNDINGS = 16
 
 Shifts = Float[Array, "shift parameter"]
@@ -52,7 +52,7 @@ def check_single_steps(
     burn_in: int,
 ) -> Causes:
     """What is wrong in each parameter, which is shifted to either side. `information` is E s²."""
-    skipped = np.int32(min(burn_in, _STEPS))  # A wild start would only cost the test its power.
+    skipped: Any = np.int32(min(burn_in, _STEPS))  # A wild start would only cost the test power.
     if family.is_traceable:
         shifts = _shifts(*constant((family.varied, information)))
         causes = _causes(_Probe(family, None, shifts, f0, skipped), key)
@@ -68,7 +68,7 @@ def check_single_steps(
 
 @in_callers_mesh
 @numpy_unless_traced
-def _shifts(varied: PyTree, information: Theta) -> Shifts:
+def _shifts(varied: PyTree, information: Float[Any, " parameter"]) -> Shifts:
     """Each parameter away from 0, and then each toward it, but never across."""
     xp = namespace(varied, information)
     theta = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(varied)])
@@ -84,7 +84,7 @@ def _probe_by_building(
 ) -> "_Probe | None":
     """For a model that JAX cannot trace. There is none if that side of θ gives no such model."""
     try:
-        chains = tuple(model(family.shifted_parameters(point * shift)) for point in _POINTS)
+        chains = tuple(model(family.shifted_parameters(point * shift)) for point in _BUILT_POINTS)
         probe = _Probe(family, chains, shift[None], f0, skipped)
         Stepper(probe, None)
     except Exception:  # The user's code may refuse a parameter that they never asked about.
@@ -116,6 +116,7 @@ class _ProbeState(NamedTuple):
 class _ProbeNoise(NamedTuple):
     own: PyTree  # of the step that the chain keeps, which gives b
     next: PyTree
+    points: Float[Array, "3"]  # 0, u and 1
     shifted: PyTree  # the same numbers at each point of each shift
 
 
@@ -149,9 +150,10 @@ class _Probe(AbstractWrapper):
 
     def noise(self, draw: Noise, /) -> _ProbeNoise:
         own, following = self.family.noise(draw), self.family.noise(draw)
+        points = jnp.array([0, draw.uniform(), 1] if self.built is None else _BUILT_POINTS)
         # A copy of the source repeats its numbers.
-        shifted = self._at_each_point(lambda family, *_: family.noise(copy.copy(draw)), None)
-        return _ProbeNoise(own, following, shifted)
+        shifted = self._at_each(points, lambda family, *_: family.noise(copy.copy(draw)), None)
+        return _ProbeNoise(own, following, points, shifted)
 
     def observe(self, state: _ProbeState, /) -> Float[Array, " column"]:
         return ravel_pytree(state.sums)[0]
@@ -172,9 +174,10 @@ class _Probe(AbstractWrapper):
             rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * sizes
             return _Outcome(h, R, rounding, is_defined & jnp.all(family.chain.valid()))
 
-        h, R, rounding, is_defined = self._at_each_point(outcome, noise.shifted)
-        change = h[2] - h[0]
-        gap = change - (R[0] + 4 * R[1] + R[2]) / 6
+        every = self._at_each(noise.points, outcome, noise.shifted)
+        start, between, end = (_row(every, place) for place in range(3))
+        change = end.h - start.h
+        gap = change - between.R
         observable_gap, allows_move = jax.vmap(lambda x: self._held(state.inner, kept, x))(
             self.shifts
         )
@@ -182,11 +185,11 @@ class _Probe(AbstractWrapper):
             gap=gap,
             squared_gap=gap * gap,
             size=abs(change),
-            bend=(R[0] - 2 * R[1] + R[2]) / 2,
-            rounding=rounding.max(0),
-            largest=abs(h[0] - b),
+            bend=(start.R + end.R) / 2 - between.R,
+            rounding=every.rounding.max(0),
+            largest=abs(start.h - b),
             observable_gap=observable_gap,
-            undefined=~(is_defined.all(0) & allows_move),
+            undefined=~(every.is_defined.all(0) & allows_move),
         )
         sums = jax.tree.map(jnp.add, state.sums, terms)
         sums = sums._replace(largest=jnp.maximum(state.sums.largest, terms.largest))
@@ -203,7 +206,12 @@ class _Probe(AbstractWrapper):
         gap = (family.flat_f(other, new) - step.f - step.df @ shift) * step.d
         return gap, ~jnp.isnan(family.log_p(other, old, new, step.move.duration))
 
-    def _at_each_point(self, function: Callable[[Family, Theta, PyTree], Any], each: PyTree) -> Any:
+    def _at_each(
+        self,
+        points: Float[Array, "3"],
+        function: Callable[[Family, Theta, PyTree], Any],
+        each: PyTree,
+    ) -> Any:
         """`function(family, Δ, own)`, with points and shifts as two leading axes, as in `each`."""
 
         def at_point(family: Family, point: Any, own: PyTree) -> Any:
@@ -212,7 +220,6 @@ class _Probe(AbstractWrapper):
 
             return jax.vmap(of_shift)(self.shifts, own)
 
-        points = _POINTS.astype(self.family.theta.dtype)
         if self.built is None:
             return jax.vmap(functools.partial(at_point, self.family))(points, each)
         found = [

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jregen._xla import choose, namespace
-from jregen.checks._blocks import block_findings, blocks_matter, read_blocks
+from jregen.checks._blocks import block_findings, read_blocks
 from jregen.checks._durations import degenerate_durations
 from jregen.checks._mixing import (
     ChainEvidence,
@@ -127,7 +127,7 @@ def judge(statistics: SufficientStatistics) -> Judgement:
             Status.DEGENERATE_DURATIONS: degenerate_durations(
                 alarms.degenerate_durations, run, chains.effective
             ),
-            Status.DRIFT: (run.chains == 1) & trend(run.blocks) & blocks_matter(run.blocks, total),
+            Status.DRIFT: trend(run, total),
             Status.LOPSIDED: lopsided_and_short(alarms.lopsided, run.chains, ess),
         },
         block_findings(sums, variance, run.blocks, total),

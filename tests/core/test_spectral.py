@@ -45,7 +45,8 @@ def by_definition(chains):
             beta = np.linalg.solve(G, b)
             v, D = r[0] - beta @ b, 1 - beta @ h
             S = (2 + 4 * v * (h @ np.linalg.solve(G, h)) / D**2) / n
-            found.append([np.log(v / D**2), S, n * np.log(v) + 4 * p + 14 * (memory > 0)])
+            penalty = 4 * p + (14 + 4 * np.log(max(1, n / 1e4))) * (memory > 0)
+            found.append([np.log(v / D**2), S, n * np.log(v) + penalty])
     L, S, score = np.transpose(found)
     weights = scipy.special.softmax(-score / 2)
     return np.exp(weights @ L), 2 / (weights @ (S + (L - weights @ L) ** 2))
@@ -59,6 +60,14 @@ def test_it_equals_its_definition_alone_in_pieces_and_pooled(lengths):
     result = jregen.pool([jregen.estimate(x) for x in chains])
     np.testing.assert_allclose([result.tavc, result.dof], by_definition(chains), 1e-8)
     assert result.method == "spectral"
+
+
+@short_paths
+def test_no_slow_sum_wins_by_chance_on_long_runs():
+    errors = [
+        jregen.estimate(autoregression(0.5, 300_000, seed=x)).tavc / 4 - 1 for x in range(200)
+    ]
+    assert np.abs(errors).max() < 0.04  # With a fixed penalty, a few are off by a tenth or more.
 
 
 @pytest.mark.parametrize("transformed", [lambda function: function, jax.jit], ids=["numpy", "jit"])
