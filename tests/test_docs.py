@@ -51,6 +51,13 @@ def derivatives_are_as_said(found, text):
     assert_near(found["slope"].value, found["slope"].mcse, 6.25, within=0.04)
     assert abs(found["right"] - 4) < 5 * 0.15  # That is its spread over keys.
     assert found["wrong"] == 0
+    assert found["leaps"](found["key"]).message() in " ".join(text.split())
+
+
+def picking_reliable_runs_is_biased(found, text):
+    runs = found["runs"]
+    assert f"the {runs.reliable.sum()} reliable runs: {runs.mean[runs.reliable].mean():.1f}" in text
+    assert f"all of them: {runs.pool().mean:.1f}, reliable: {runs.pool().reliable}" in text
 
 
 def the_subclass_halves_the_weights(found, text):
@@ -70,6 +77,7 @@ def the_sweep_is_as_printed(found, text):
 
 CLAIMS = {
     "scale.md": the_sweep_is_as_printed,
+    "diagnostics.md": picking_reliable_runs_is_biased,
     "recipes.md": recipes_are_exact,
     "derivatives.md": derivatives_are_as_said,
     "architecture.md": the_subclass_halves_the_weights,

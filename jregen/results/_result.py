@@ -20,7 +20,11 @@ class AbstractResult(eqx.Module):
 
     @property
     def reliable(self) -> Bool[Array, "..."]:
-        """Whether the status is OK."""
+        """Whether the status is OK.
+
+        Do not keep only the reliable replications and average those: the short runs that pass are
+        biased. Pool them all.
+        """
         return self.status == int(Status.OK)
 
     def message(self) -> str:
