@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cli import file_samples as samples
+from core.oracles import short_paths
 
 import jregen
 from jregen.cli._terminal import with_flags
@@ -46,6 +47,7 @@ def test_an_undefined_quantity_is_marked_and_the_others_are_given(command, write
     assert "line 2, column 2" in command.error("analyze data.csv --values b")
 
 
+@short_paths
 def test_files_of_any_lengths_and_column_order_are_pooled(command, write):
     first = write(table(NOISE[:120]), "first.csv")
     second = write(table(NOISE[120:, ::-1], names="C,B,A"), "second.csv")

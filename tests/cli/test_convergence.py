@@ -41,7 +41,7 @@ def in_rows(chains, name):
 
 
 def test_the_shares_of_states_have_the_rhat_of_their_indicators(command, write):
-    states = RANDOM.integers(3, size=(4, 20)).repeat(20, 1)[:, :399]
+    states = RANDOM.integers(3, size=(4, 50)).repeat(8, 1)[:, :399]
     result = command.json("analyze", write(in_rows(np.array(list("abc"))[states], "weather")))
     expected = jregen.summary(np.eye(3)[states], max_rhat=2).split_rhat
     assert [x["split_rhat"] for x in result["estimates"]] == pytest.approx(np.asarray(expected))

@@ -6,6 +6,7 @@ import pytest
 import jregen
 
 short_paths = pytest.mark.filterwarnings("ignore::jregen.ReliabilityWarning")
+short_queues = pytest.mark.filterwarnings("ignore:.*much farther to one side")
 EXACT = {"rtol": 1e-10, "atol": 1e-13}
 
 

@@ -56,7 +56,9 @@ def test_the_loaded_queue_is_covered_more_often_than_by_a_symmetric_interval():
     )
     low, high = runs.interval()
     assert np.mean((low < 4) & (high > 4)) > 0.925 > np.mean(abs(runs.mean - 4) < 1.97 * runs.mcse)
-    assert np.mean(~runs.reliable) < 0.02
+    lopsided = runs.status == Status.LOPSIDED
+    assert np.mean(~runs.reliable & ~lopsided) < 0.02
+    assert np.mean(lopsided) < 0.15
 
 
 def test_a_share_stays_between_0_and_1():

@@ -72,15 +72,17 @@ def test_bad_calls(call, message):
 def test_under_vmap_a_fault_spoils_only_its_own_path_and_column():
     values = np.random.default_rng(0).normal(size=(150, 333, 2))
     weights = np.full((150, 333), 0.7)
+    expected = np.array(jax.vmap(jregen.estimate)(values, weights).status)
+    assert np.count_nonzero(expected) <= 3  # false alarms, at about 2e-3 each
     values[140, 5, 1], weights[2, 300] = np.nan, 2
     results = jax.vmap(jregen.estimate)(values, weights)
-    expected = np.zeros((150, 2))
     expected[140, 1], expected[2] = Status.BAD_VALUES, Status.BAD_WEIGHTS
     np.testing.assert_array_equal(results.status, expected)
     plain = [
         [plain_scan(column, w) for column in x.T] for x, w in zip(values, weights, strict=True)
     ]
-    np.testing.assert_allclose(results.tavc, np.where(expected, np.nan, plain), 1e-10)
+    is_fault = np.isin(expected, [Status.BAD_VALUES, Status.BAD_WEIGHTS])
+    np.testing.assert_allclose(results.tavc, np.where(is_fault, np.nan, plain), 1e-10)
     with pytest.raises(ValueError, match="chain 140, column 1"):
         results.pool()
 
@@ -123,10 +125,12 @@ def test_an_odd_chain_among_several_is_flagged(other, status):
     [(np.float64, 10.0**power) for power in (-300, -20, 20, 307)]
     + [(np.float32, 10.0**power) for power in (-30, -20, 20, 37)],
 )
+@short_paths
 def test_scale_changes_only_the_standard_error(dtype, scale):
     base = jregen.estimate(VALUES, WEIGHTS)
     result = jregen.estimate((VALUES * scale).astype(dtype), WEIGHTS.astype(dtype))
-    assert result.reliable
+    holds_tavc = 2 * abs(np.log10(scale)) < np.log10(np.finfo(dtype).max)
+    assert result.status == (Status.OK if holds_tavc else Status.LOW_PRECISION)
     found = [result.ess, float(result.mcse) / scale, float(result.mean) / scale]
     np.testing.assert_allclose(found, [base.ess, base.mcse, base.mean], 1e3 * np.finfo(dtype).eps)
 

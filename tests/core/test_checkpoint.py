@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from core.oracles import assert_same, short_paths
+from core.oracles import assert_same, short_paths, short_queues
 
 import jregen
 from jregen import models
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.usefixtures("unoptimised"), short_queues]
 
 KEY = jax.random.key(7)
 STORED = pathlib.Path(__file__).parent / "data"

@@ -312,7 +312,8 @@ def test_padded_chains_have_unequal_lengths(tmp_path):
     masked = np.ma.masked_array(MU, is_padding)
     files = map(read_draws, tmp_path.iterdir())
     for draws in (padded, masked, {"mu": masked}, dataset, dataset.to_dataframe(), *files):
-        assert_same(result := summary(draws), expected)
+        with pytest.warns(ReliabilityWarning, match="may have broken down"):
+            assert_same(result := summary(draws), expected)
         assert "padding" in said(result)
     with pytest.raises(ValueError, match="NaN"):
         summary(padded[1])

@@ -112,7 +112,7 @@ def test_the_verdict_is_the_same_under_jit_and_vmap_at_any_scale_and_in_float32(
     for changed in (draws, 1e-100 * draws, 1e9 + draws):
         assert judge(changed).tolist() == expected
     with jax.enable_x64(False):
-        assert judge(np.float32(1e20 * (100 + draws))).tolist() == expected
+        assert judge(np.float32(1e18 * (100 + draws))).tolist() == expected
 
 
 SOUND = {

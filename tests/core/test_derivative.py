@@ -95,8 +95,9 @@ def test_a_density_that_forbids_a_move_is_refused_and_one_that_ignores_theta_is_
     assert_finds(with_flaws(), 1.6 / 0.36**2)
     with pytest.raises(ValueError, match="log density of a move that the chain made"):
         with_flaws(hole=-4)
-    with pytest.warns(jregen.ReliabilityWarning, match="constant"):
-        assert with_flaws(slope=0).mcse == np.inf
+    with pytest.warns(jregen.ReliabilityWarning, match="Single steps depend on the parameter"):
+        ignoring = with_flaws(slope=0)
+    assert (ignoring.status, ignoring.mcse) == (Status.WRONG_DENSITY, np.inf)
 
 
 def test_a_kink_is_no_false_alarm_and_wrong_weights_are_one():

@@ -46,7 +46,7 @@ def test_missing_names_and_coordinates_are_no_difference():
 def test_nothing_cannot_be_pooled():
     runs = jregen.simulate(models.TwoState(0.2), key=KEY, steps=500, chains=4)
     cycles = jregen.simulate(
-        models.Ehrenfest(), jregen.SecondMoment(0, 1), key=KEY, steps=500, chains=4
+        models.Ehrenfest(), jregen.methods.SecondMoment(0, 1), key=KEY, steps=500, chains=4
     )
     for nothing in (runs[:0].pool, cycles[:0].pool, lambda: jregen.pool([runs[:0], runs[:0]])):
         with pytest.raises(ValueError, match="no chains to pool"):

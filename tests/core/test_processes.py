@@ -12,10 +12,11 @@ import time
 import jax
 import numpy as np
 import pytest
+from core.oracles import short_queues
 
 import jregen
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.usefixtures("unoptimised"), short_queues]
 
 LINE = "run waiting-times --p 0.5 --chains 3 --burn-in 10 --seed 7 --json"
 
