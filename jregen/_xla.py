@@ -226,6 +226,37 @@ def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+_JOINS = {np.add: (lax.add, 0), np.maximum: (lax.max, -np.inf), np.minimum: (lax.min, np.inf)}
+
+
+def reduce_together(*requests: tuple[np.ufunc, Any]) -> tuple[Any, ...]:
+    """Reduce each array over axis 0 by `np.add`, `np.maximum` or `np.minimum`.
+
+    XLA compiles one kernel for all of these, and up to three for each one that is asked for alone.
+    Integers and booleans give float32, since the checks use their counts in formulas.
+    """
+
+    def as_float(x: Array) -> Array:
+        return x if np.issubdtype(x.dtype, np.floating) else x.astype(np.float32)
+
+    ufuncs, arrays = zip(*requests, strict=True)
+    if not is_traced(arrays):
+        return tuple(as_float(ufunc.reduce(x, 0)) for ufunc, x in requests)
+    joins, identities = zip(*(_JOINS[ufunc] for ufunc in ufuncs), strict=True)
+    operands = tuple(jnp.broadcast_arrays(*map(as_float, arrays)))
+    starts = tuple(np.asarray(i, x.dtype) for i, x in zip(identities, operands, strict=True))
+
+    def join_each(old: tuple, new: tuple) -> tuple:
+        return tuple(join(a, b) for join, a, b in zip(joins, old, new, strict=True))
+
+    return lax.reduce(operands, starts, join_each, (0,))
+
+
+def sums(*terms: Array) -> tuple[Any, ...]:
+    """`reduce_together`, by addition."""
+    return reduce_together(*((np.add, x) for x in terms))
+
+
 def round_lanes(lanes: int) -> int:
     """Up to an odd number of whole vectors: rows a power of two apart collide in the cache."""
     return (-(-lanes // 8) | 1) * 8

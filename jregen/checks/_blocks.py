@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jregen._xla import choose, namespace
+from jregen._xla import choose, namespace, sums
 from jregen.checks._precedence import Alarm, Findings
 from jregen.checks._status import Status
 from jregen.sums._blocks import FEWEST_BLOCKS
@@ -46,7 +46,8 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     xp, time = namespace(blocks), blocks.d.sum(0)
     fractions = blocks.d / time
     Y = blocks.x - fractions * blocks.x.sum(0)
-    count, squares = 1 / (fractions * fractions).sum(0), (Y * Y).sum(0)
+    concentration, squares = sums(fractions * fractions, Y * Y)
+    count = 1 / concentration
     usable = (count >= FEWEST_BLOCKS) & (squares > 0)
     y = xp.where(usable, Y / xp.sqrt(squares), 0)
     means, both = blocks.x / blocks.d, (blocks.d[1:] > 0) & (blocks.d[:-1] > 0)
@@ -72,9 +73,10 @@ def skew_and_excess(
     y: Float[Array, "block column lane"], fractions: Array
 ) -> tuple[Columns, Columns]:
     """a and e, whatever the scale of y."""
-    xp, y2, B = namespace(y), y * y, 1 / (fractions * fractions).sum(0)
-    norm = xp.maximum(y2.sum(0), np.finfo(y.dtype).eps)
-    return (y2 * y).sum(0) / norm**1.5, xp.maximum((y2 * y2).sum(0) / norm**2 - 3 / (B + 2), 0)
+    xp, y2 = namespace(y), y * y
+    concentration, squares, cubes, fourths = sums(fractions * fractions, y2, y2 * y, y2 * y2)
+    B, norm = 1 / concentration, xp.maximum(squares, np.finfo(y.dtype).eps)
+    return cubes / norm**1.5, xp.maximum(fourths / norm**2 - 3 / (B + 2), 0)
 
 
 MATERIAL_FACTOR = 10
@@ -119,16 +121,16 @@ def one_excursion(blocks: BlockEvidence) -> Alarm:
 
     A longer excursion shows as a path that is mostly still, and changes in one or two places.
     """
-    squares, changes = blocks.y * blocks.y, blocks.changes
-    concentrated = (squares[1:] + squares[:-1]).max(0) > EXCURSION_FRACTION
-    pairs = _count((blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0))
-    places = changes[0] + _count(changes[1:] & ~changes[:-1])
-    mostly_still = (2 * _count(changes) <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
-    return concentrated | mostly_still
-
-
-def _count(pairs: Bool[Array, "pair column lane"]) -> Columns:
-    return pairs.sum(0, dtype=np.float32)  # A sum of integers takes XLA longer to compile.
+    xp, squares, changes = namespace(blocks), blocks.y * blocks.y, blocks.changes
+    follows_a_change = xp.concatenate([xp.zeros_like(changes[:1]), changes[:-1]])
+    concentrated, pairs, changing, places = sums(
+        squares[1:] + squares[:-1] > EXCURSION_FRACTION,
+        (blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0),
+        changes,
+        changes & ~follows_a_change,
+    )
+    mostly_still = (2 * changing <= pairs) & (places > 0) & (places <= MOST_EXCURSIONS)
+    return (concentrated > 0) | mostly_still
 
 
 def block_findings(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
-from jregen._xla import namespace
+from jregen._xla import namespace, reduce_together
 from jregen.checks._blocks import blocks_matter
 from jregen.checks._precedence import Alarm
 from jregen.checks._scores import critical_share
@@ -71,14 +71,15 @@ def ends_frozen(blocks: Blocks) -> Alarm:
     """
     xp, highest, lowest = namespace(blocks), blocks.highest, blocks.lowest
     place = np.arange(1, len(highest) + 1, dtype=np.uint8)[:, None, None]
-    has_draws, varies = highest >= lowest, (highest > lowest)[:-1]
-    differs_from_next = (highest[:-1] != highest[1:]) & has_draws[1:]
-    B = (place * has_draws).max(0).astype(np.float32)
-    earlier = (place[:-1] * (varies | differs_from_next)).max(0).astype(np.float32)
-    r, c = B - earlier, earlier - varies.sum(0, dtype=np.float32)
+    has_next, varies = (highest >= lowest)[1:], highest > lowest
+    moves = varies[:-1] | varies[1:] | ((highest[:-1] != highest[1:]) & has_next)
+    B, earlier, varying = reduce_together(
+        (np.maximum, place[1:] * has_next), (np.maximum, place[:-1] * moves), (np.add, varies[:-1])
+    )
+    r, c = B - earlier, earlier - varying
     least, most = FROZEN_FRACTIONS
     applies = (r >= FEWEST_FROZEN_BLOCKS) & (r >= least * B) & (r <= most * B)
-    log_chance = r * xp.minimum(1, INDEPENDENT_BLOCKS / B) * xp.log((c + 1) / (earlier + 1))
+    log_chance = r * xp.log((c + 1) / (earlier + 1)) / xp.maximum(1, B / INDEPENDENT_BLOCKS)
     return applies & (log_chance < math.log(FROZEN_CHANCE))
 
 

@@ -40,7 +40,7 @@ class TailEvidence(NamedTuple):
     def reach(self) -> tuple[Columns, Columns]:
         """How far the draws reach above their mean, and how far below; halved."""
         mean = self.centring.half_mean(constant(self.moments))
-        return _reach(self.blocks.highest.max(0), self.blocks.lowest.min(0), mean)
+        return _reach(*self.blocks.extremes(), mean)
 
 
 def heavy_tail(heavy_chains: Columns, chains: Columns) -> Alarm:
@@ -161,12 +161,13 @@ def pareto_shape(excesses: Float[Array, "*series tail"]) -> Float[Array, "*serie
     """
     xp, count = namespace(excesses), excesses.shape[-1]
     points = 30 + int(math.sqrt(count))
-    spread = (1 - np.sqrt(points / (np.arange(points) + 0.5))).astype(excesses.dtype)
-    quartile = excesses[..., count - int(count / 4 + 0.5), None]
-    grid = 1 / excesses[..., :1] + spread / (3 * quartile)
-    shapes = xp.log1p(-grid[..., None] * excesses[..., None, :]).mean(-1)
-    log_likelihood = count * (xp.log(-grid / shapes) - shapes - 1)
-    likelihood = xp.exp(log_likelihood - log_likelihood.max(-1, keepdims=True))
-    posterior_mean = (grid * likelihood).sum(-1, keepdims=True) / likelihood.sum(-1, keepdims=True)
-    shape = xp.log1p(-posterior_mean * excesses).mean(-1)
+    spread = (np.sqrt(points / (np.arange(points) + 0.5)) - 1).astype(excesses.dtype)
+    most, quartile = excesses[..., :1], excesses[..., count - int(count / 4 + 0.5), None]
+    grid = (spread * most / 3 - quartile) / (most * quartile)  # of the shape over the scale
+    shapes = xp.log1p(grid[..., None] * excesses[..., None, :]).mean(-1)
+    log_likelihood = count * (xp.log(grid / shapes) - shapes)
+    with np.errstate(over="ignore"):  # A point with no chance has a weight of 1 / inf.
+        weights = 1 / xp.exp(log_likelihood[..., None, :] - log_likelihood[..., None]).sum(-1)
+    posterior_mean = (grid * weights).sum(-1, keepdims=True)
+    shape = xp.log1p(posterior_mean * excesses).mean(-1)
     return (count * shape + 5) / (count + 10)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jregen._loops import HIGHEST, LOWEST, SUM, loops
 from jregen._validation import is_traced
-from jregen._xla import choose, namespace, repeat
+from jregen._xla import choose, namespace, reduce_together, repeat
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
 from jregen.sums._forms import Columns, PerLane, Sum, fraction_of
@@ -76,10 +76,14 @@ class Blocks(NamedTuple):
             xp.minimum(self.lowest, other.lowest),
         )
 
+    def extremes(self) -> tuple[Columns, Columns]:
+        """The highest draw of all the blocks, and the lowest."""
+        return _extremes(self.highest, self.lowest)
+
     def as_one(self) -> "Blocks":
         time = self.times.sum(0)
         mean = (fraction_of(self.times, time) * self.means).sum(0)
-        return Blocks(mean, time, self.highest.max(0), self.lowest.min(0))
+        return Blocks(mean, time, *self.extremes())
 
     def lengthened(
         self, earlier: Any, draws: Any, where: Any = True, most: int = _DOUBLINGS_TO_ONE
@@ -108,6 +112,10 @@ class Blocks(NamedTuple):
         d = d / centring.tick[:, :lanes]
         deviations = (self.means + (origin - centring.half_shift)) / centring.unit
         return Sum(xp.where(d > 0, d * deviations, 0), d)
+
+
+def _extremes(highest: Array, lowest: Array) -> tuple[Columns, Columns]:
+    return reduce_together((np.maximum, highest), (np.minimum, lowest))
 
 
 def record_rows(
@@ -164,7 +172,8 @@ def provisional_blocks(
         mean = (values * fraction_of(durations, times.sum(0))).sum(0)
     highest, lowest = (_by_block(how, values, earlier) for how in (_HIGHEST, _LOWEST))
     # This undoes an overflow of the sum, and keeps a constant exact.
-    mean = xp.minimum(xp.maximum(mean, lowest.min(0)), highest.max(0))
+    most, least = _extremes(highest, lowest)
+    mean = xp.minimum(xp.maximum(mean, least), most)
     return Blocks(xp.broadcast_to(mean * 0.5 - origin, highest.shape), times, highest, lowest)
 
 
