@@ -56,8 +56,8 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
     keys = ("series", "shape", "method")
     ours = quick(spectral_accuracy).where(method="spectral")
     for new, old in matching(ours, "spectral_accuracy", keys):
-        # The mean of 100 squared errors has a relative error of about √(3 / 100).
-        assert abs(np.log(new["mse"] / old["mse"])) < 5 * 0.03**0.5
+        # The mean of n squared errors has a relative error of about √(3 / n).
+        assert abs(np.log(new["mse"] / old["mse"])) < 5 * np.sqrt(3 / new["runs"])
 
 
 def test_derivatives_cover_as_committed(quick):
@@ -80,6 +80,12 @@ def test_a_fresh_run_finds_the_committed_rates_of_pools(quick):
     fresh = quick(reliability, flags=["--only", "one moved by 0.3"])
     ((new, old),) = matching(fresh, "reliability", ("chain", "steps"))
     assert_same_shares(new, old, ("alarms", "unreliable_in_summary", "arviz_rhat"))
+
+
+def test_a_fresh_run_finds_the_committed_rates_of_one_chain(quick):
+    fresh = quick(reliability, flags=["--only", "a warm-up of one deviation"])
+    ((new, old),) = matching(fresh, "reliability", ("chain", "steps"))
+    assert_same_shares(new, old, ("alarms", "ok_and_misses"))
 
 
 def test_a_fresh_run_finds_the_committed_errors_on_a_sampler(quick):
