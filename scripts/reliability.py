@@ -188,7 +188,7 @@ def tabulate(table: Study) -> str:
 
 
 def rule_columns(table: Study) -> dict[str, Any]:
-    passed = 1 - table["unreliable"]
+    passed = np.round(1 - table["unreliable"], 12)  # so that equal shares print alike
     with np.errstate(invalid="ignore"):
         misses_if_ok = table["ok_and_misses"] / passed
     return {

@@ -127,7 +127,7 @@ def cases() -> list[OneChain]:
 
 def judge(case: OneChain, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore", category=jregen.ReliabilityWarning):
-        found = case.run(key, runs, case.steps)
+        found = jax.device_get(case.run(key, runs, case.steps))
     low, high = found.interval()
     covers = (low <= case.mean) & (case.mean <= high)
     return {
