@@ -230,16 +230,14 @@ def reduce_together(*requests: tuple[np.ufunc, Any]) -> tuple[Any, ...]:
     """Reduce each array over axis 0 by `np.add`, `np.maximum` or `np.minimum`.
 
     XLA compiles one kernel for all of these, and up to three for each one that is asked for alone.
-    Integers and booleans give float32, since the checks use their counts in formulas.
+    They must share a type, which is the widest float among them, and at least float32.
     """
-
-    def as_float(x: Array) -> Array:
-        return x if np.issubdtype(x.dtype, np.floating) else x.astype(np.float32)
-
     ufuncs, arrays = zip(*requests, strict=True)
+    dtype = np.result_type(np.float32, *(x.dtype for x in arrays if x.dtype.kind == "f"))
     if not is_traced(arrays):
-        return tuple(as_float(ufunc.reduce(x, 0)) for ufunc, x in requests)
-    return _reduce_in_one_kernel(ufuncs, tuple(jnp.broadcast_arrays(*map(as_float, arrays))))
+        return tuple(ufunc.reduce(x, 0).astype(dtype, copy=False) for ufunc, x in requests)
+    operands = jnp.broadcast_arrays(*(x.astype(dtype) for x in arrays))
+    return _reduce_in_one_kernel(ufuncs, tuple(operands))
 
 
 _JOINS = {np.add: (lax.add, 0), np.maximum: (lax.max, -np.inf), np.minimum: (lax.min, np.inf)}

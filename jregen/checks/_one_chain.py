@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
-from jregen._xla import namespace, reduce_together
+from jregen._xla import namespace, reduce_together, sums
 from jregen.checks._blocks import blocks_matter
 from jregen.checks._precedence import Alarm
 from jregen.checks._scores import critical_share
@@ -40,16 +40,15 @@ def trend(run: RunEvidence, total: Columns) -> Alarm:
     method's estimate of the variance of the run's total, which a trend can swell.
     """
     xp, stretches = namespace(run), run.blocks.stretches
-    y, fractions = stretches.y, stretches.fractions
-    number = (fractions > 0).sum(0, dtype=np.float32)
+    # Least squares, with each mean weighted by its fraction w of the time.
+    y, w = stretches.y, stretches.fractions
+    number, squares = sums(w > 0, y * y / xp.where(w > 0, w, 1))
     u = (np.arange(len(y), dtype=np.float32)[:, None, None] + 0.5) / number
-    # Least squares, with each mean weighted by its fraction of the time.
-    squares = (y * y / xp.where(fractions > 0, fractions, 1)).sum(0)
     critical = critical_share(TREND_SCORE, dof=number - 2) * squares
 
-    def has_slope_on(x: Float[Array, "stretch 1 lane"]) -> Alarm:
-        variance = (fractions * x * x).sum(0) - (fractions * x).sum(0) ** 2
-        return (x * y).sum(0) ** 2 > critical * variance
+    def has_slope_on(x: Float[Array, "stretch column lane"]) -> Alarm:
+        mean, mean_square, product = sums(w * x, w * x * x, x * y)
+        return product * product > critical * (mean_square - mean * mean)
 
     applies = (run.chains == 1) & blocks_matter(
         run.blocks, xp.minimum(total, run.total_if_independent)
