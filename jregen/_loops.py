@@ -9,7 +9,6 @@ turns that are not wanted, and are unrolled. Callers supply the arithmetic, and 
 import abc
 import contextlib
 import contextvars
-import dataclasses
 import functools
 import math
 import re
@@ -22,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
+from jregen._folds import SUM, Fold
 from jregen._placement import mesh_of, platform_of, same_variation
 
 Carry = TypeVar("Carry")
@@ -38,24 +38,6 @@ _LONG_UNROLL = 16  # for the steps and the forward scan, which every live run ha
 _FEW_LANES = 128
 _MOST_UNROLLED_OPERATIONS = 400  # in a step
 _CONTROL_FLOW = re.compile(r"= (while|scan|cond|\w*callback)\[")
-
-
-@dataclasses.dataclass(frozen=True)
-class Fold:
-    """A way to join numbers in any order."""
-
-    identity: float
-    join: Callable[[Array, Array], Array]
-    reduce: Callable[..., Array]  # along an axis
-
-    def filled(self, like: Any) -> Array:
-        """The identity, in this shape."""
-        return jnp.full(like.shape, self.identity, like.dtype)
-
-
-SUM = Fold(0.0, jnp.add, jnp.sum)
-HIGHEST = Fold(-np.inf, lambda old, new: jnp.where(new > old, new, old), jnp.max)
-LOWEST = Fold(np.inf, lambda old, new: jnp.where(new < old, new, old), jnp.min)
 
 
 class AbstractLoops(abc.ABC):
@@ -173,7 +155,7 @@ class CpuLoops(AbstractLoops):
             # Keeping an extreme is a slow store. One for four rows saves a tenth of a simple run.
             for offset in range(ROWS_IN_A_TURN):
                 own = term(*_row(rows, since + ROWS_IN_A_TURN * index + offset))
-                so_far = jax.tree.map(lambda fold, a, b: fold.join(a, b), folds, so_far, own)
+                so_far = jax.tree.map(lambda fold, a, b: fold.in_a_loop(a, b), folds, so_far, own)
             return so_far
 
         start = jax.tree.map(Fold.filled, folds, _shapes(term, rows))
@@ -270,7 +252,7 @@ class AcceleratorLoops(AbstractLoops):
         is_wanted = (places >= since) & (places < since + count)
 
         def folded(fold: Fold, terms: Array) -> Array:
-            return fold.reduce(
+            return fold.along_axis(
                 jax.vmap(jnp.where, (0, 0, None))(is_wanted, terms, fold.identity), 0
             )
 

@@ -226,50 +226,6 @@ def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def reduce_together(*requests: tuple[np.ufunc, Any]) -> tuple[Any, ...]:
-    """Reduce each array over axis 0 by `np.add`, `np.maximum` or `np.minimum`.
-
-    XLA compiles one kernel for all of these, and up to three for each one that is asked for alone.
-    They must share a type, which is the widest float among them, and at least float32.
-    """
-    ufuncs, arrays = zip(*requests, strict=True)
-    dtype = np.result_type(np.float32, *(x.dtype for x in arrays if x.dtype.kind == "f"))
-    if not is_traced(arrays):
-        return tuple(ufunc.reduce(x, 0).astype(dtype, copy=False) for ufunc, x in requests)
-    operands = jnp.broadcast_arrays(*(x.astype(dtype) for x in arrays))
-    return _reduce_in_one_kernel(ufuncs, tuple(operands))
-
-
-_JOINS = {np.add: (lax.add, 0), np.maximum: (lax.max, -np.inf), np.minimum: (lax.min, np.inf)}
-_REDUCTIONS: dict[np.ufunc, Callable] = {np.add: jnp.sum, np.maximum: jnp.max, np.minimum: jnp.min}
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _reduce_in_one_kernel(ufuncs: tuple, operands: tuple[Array, ...]) -> tuple[Array, ...]:
-    joins, identities = zip(*(_JOINS[ufunc] for ufunc in ufuncs), strict=True)
-    starts = tuple(np.asarray(i, x.dtype) for i, x in zip(identities, operands, strict=True))
-
-    def join_each(old: tuple, new: tuple) -> tuple:
-        return tuple(join(a, b) for join, a, b in zip(joins, old, new, strict=True))
-
-    return lax.reduce(operands, starts, join_each, (0,))
-
-
-@_reduce_in_one_kernel.defjvp
-def _differentiate_one_by_one(ufuncs: tuple, primals: tuple, tangents: tuple) -> tuple:
-    """JAX's own rule for `lax.reduce` fails if any operand is a constant."""
-
-    def one_by_one(operands: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(_REDUCTIONS[ufunc](x, 0) for ufunc, x in zip(ufuncs, operands, strict=True))
-
-    return jax.jvp(one_by_one, primals, tangents)
-
-
-def sums(*terms: Array) -> tuple[Any, ...]:
-    """`reduce_together`, by addition."""
-    return reduce_together(*((np.add, x) for x in terms))
-
-
 def round_lanes(lanes: int) -> int:
     """Up to an odd number of whole vectors: rows a power of two apart collide in the cache."""
     return (-(-lanes // 8) | 1) * 8

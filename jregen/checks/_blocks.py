@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jregen._xla import choose, namespace, sums
+from jregen._folds import sum_together
+from jregen._xla import choose, namespace
 from jregen.checks._precedence import Alarm, Findings
 from jregen.checks._status import Status
 from jregen.sums._blocks import FEWEST_BLOCKS
@@ -46,7 +47,7 @@ def read_blocks(blocks: Sum, variance: Columns) -> BlockEvidence:
     xp, time = namespace(blocks), blocks.d.sum(0)
     fractions = blocks.d / time
     Y = blocks.x - fractions * blocks.x.sum(0)
-    concentration, squares = sums(fractions * fractions, Y * Y)
+    concentration, squares = sum_together(fractions * fractions, Y * Y)
     count = 1 / concentration
     usable = (count >= FEWEST_BLOCKS) & (squares > 0)
     y = xp.where(usable, Y / xp.sqrt(squares), 0)
@@ -74,7 +75,9 @@ def skew_and_excess(
 ) -> tuple[Columns, Columns]:
     """a and e, whatever the scale of y."""
     xp, y2 = namespace(y), y * y
-    concentration, squares, cubes, fourths = sums(fractions * fractions, y2, y2 * y, y2 * y2)
+    concentration, squares, cubes, fourths = sum_together(
+        fractions * fractions, y2, y2 * y, y2 * y2
+    )
     B, norm = 1 / concentration, xp.maximum(squares, np.finfo(y.dtype).eps)
     return cubes / norm**1.5, xp.maximum(fourths / norm**2 - 3 / (B + 2), 0)
 
@@ -123,7 +126,7 @@ def one_excursion(blocks: BlockEvidence) -> Alarm:
     """
     xp, squares, changes = namespace(blocks), blocks.y * blocks.y, blocks.changes
     follows_a_change = xp.concatenate([xp.zeros_like(changes[:1]), changes[:-1]])
-    concentrated, pairs, changing, places = sums(
+    concentrated, pairs, changing, places = sum_together(
         squares[1:] + squares[:-1] > EXCURSION_FRACTION,
         (blocks.fractions[1:] > 0) & (blocks.fractions[:-1] > 0),
         changes,

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
-from jregen._xla import namespace, reduce_together, sums
+from jregen._folds import HIGHEST, SUM, fold_together, sum_together
+from jregen._xla import namespace
 from jregen.checks._blocks import blocks_matter
 from jregen.checks._precedence import Alarm
 from jregen.checks._scores import critical_share
@@ -42,12 +43,12 @@ def trend(run: RunEvidence, total: Columns) -> Alarm:
     xp, stretches = namespace(run), run.blocks.stretches
     # Least squares, with each mean weighted by its fraction w of the time.
     y, w = stretches.y, stretches.fractions
-    number, squares = sums(w > 0, y * y / xp.where(w > 0, w, 1))
+    number, squares = sum_together(w > 0, y * y / xp.where(w > 0, w, 1))
     u = (np.arange(len(y), dtype=np.float32)[:, None, None] + 0.5) / number
     critical = critical_share(TREND_SCORE, dof=number - 2) * squares
 
     def has_slope_on(x: Float[Array, "stretch column lane"]) -> Alarm:
-        mean, mean_square, product = sums(w * x, w * x * x, x * y)
+        mean, mean_square, product = sum_together(w * x, w * x * x, x * y)
         return product * product > critical * (mean_square - mean * mean)
 
     applies = (run.chains == 1) & blocks_matter(
@@ -72,8 +73,8 @@ def ends_frozen(blocks: Blocks) -> Alarm:
     place = np.arange(1, len(highest) + 1, dtype=np.uint8)[:, None, None]
     has_next, varies = (highest >= lowest)[1:], highest > lowest
     moves = varies[:-1] | varies[1:] | ((highest[:-1] != highest[1:]) & has_next)
-    B, earlier, varying = reduce_together(
-        (np.maximum, place[1:] * has_next), (np.maximum, place[:-1] * moves), (np.add, varies[:-1])
+    B, earlier, varying = fold_together(
+        (HIGHEST, place[1:] * has_next), (HIGHEST, place[:-1] * moves), (SUM, varies[:-1])
     )
     r, c = B - earlier, earlier - varying
     least, most = FROZEN_FRACTIONS

@@ -4,18 +4,17 @@ A path is cut into at most 64 blocks, whose length is the least power of two, fr
 it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jregen._loops import HIGHEST, LOWEST, SUM, loops
+from jregen._folds import HIGHEST, LOWEST, SUM, Fold, fold_together
+from jregen._loops import loops
 from jregen._validation import is_traced
-from jregen._xla import choose, namespace, reduce_together, repeat
+from jregen._xla import choose, namespace, repeat
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
 from jregen.sums._forms import Columns, PerLane, Sum, fraction_of
@@ -115,7 +114,7 @@ class Blocks(NamedTuple):
 
 
 def _extremes(highest: Array, lowest: Array) -> tuple[Columns, Columns]:
-    return reduce_together((np.maximum, highest), (np.minimum, lowest))
+    return fold_together((HIGHEST, highest), (LOWEST, lowest))
 
 
 def record_rows(
@@ -170,7 +169,7 @@ def provisional_blocks(
     else:
         times = sum_by_block(durations, earlier)
         mean = (values * fraction_of(durations, times.sum(0))).sum(0)
-    highest, lowest = (_by_block(how, values, earlier) for how in (_HIGHEST, _LOWEST))
+    highest, lowest = (_by_block(fold, values, earlier) for fold in (HIGHEST, LOWEST))
     # This undoes an overflow of the sum, and keeps a constant exact.
     most, least = _extremes(highest, lowest)
     mean = xp.minimum(xp.maximum(mean, least), most)
@@ -195,41 +194,29 @@ def fill_blocks(size: int, earlier: Any, draws: int) -> bool:
 
 def sum_by_block(rows: Rows, earlier: Any, size: int = 1) -> Float[Array, "block column lane"]:
     """Each block's sum of the rows, which stand for `size` draws each and must `fill_blocks`."""
-    return _by_block(_SUM, rows, earlier, size)
-
-
-class _Reduction(NamedTuple):
-    identity: float
-    in_numpy: np.ufunc
-    traced: Callable[..., Array]
-    scattered: Callable[..., Array]
-
-
-_SUM = _Reduction(0.0, np.add, lax.add, jax.ops.segment_sum)
-_HIGHEST = _Reduction(-np.inf, np.maximum, lax.max, jax.ops.segment_max)
-_LOWEST = _Reduction(np.inf, np.minimum, lax.min, jax.ops.segment_min)
+    return _by_block(SUM, rows, earlier, size)
 
 
 def _by_block(
-    how: _Reduction, rows: Rows, earlier: Any, size: int = 1
+    fold: Fold, rows: Rows, earlier: Any, size: int = 1
 ) -> Float[Array, "block column lane"]:
     count = len(rows)
     if isinstance(earlier, Word):  # A traced `Accumulator` cannot tell where the blocks end.
         bits = _length_bits(earlier.plus(jnp.asarray(count))).astype(np.uint32)
-        return how.scattered(rows, earlier.plus(jnp.arange(count)).quotient(bits), BLOCKS)
+        return fold.by_segment(rows, earlier.plus(jnp.arange(count)).quotient(bits), BLOCKS)
     length, earlier = block_length(earlier + count * size) // size, earlier // size
     if is_traced(rows):
         window, padding = (length, 1, 1), [(0, -count % length), (0, 0), (0, 0)]
-        found: Any = lax.reduce_window(rows, how.identity, how.traced, window, window, padding)
+        found: Any = lax.reduce_window(rows, fold.identity, fold.in_xla, window, window, padding)
     elif length <= _LONGEST_HALVED and earlier % length == 0:
         found = rows
         for _ in range(length.bit_length() - 1):
-            found = _in_pairs(how.in_numpy, found)
+            found = _in_pairs(fold.in_numpy, found)
     else:
         starts = np.maximum(np.arange(-(earlier % length), count, length), 0)
-        found = how.in_numpy.reduceat(rows, starts)
+        found = fold.in_numpy.reduceat(rows, starts)
     xp, first = namespace(found), earlier // length
-    unused = xp.full((BLOCKS - len(found), *found.shape[1:]), how.identity, found.dtype)
+    unused = xp.full((BLOCKS - len(found), *found.shape[1:]), fold.identity, found.dtype)
     return xp.concatenate([unused[:first], found, unused[first:]])
 
 
