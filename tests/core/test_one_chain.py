@@ -70,6 +70,12 @@ def test_a_chain_that_freezes_is_never_ok_wherever_that_happens(n):
     assert (status != Status.OK).all()
 
 
+def test_a_chain_that_moves_again_in_its_last_block_has_not_frozen():
+    frozen = ar(2, 1, 2048)[0][np.minimum(np.arange(2048), 1500)]
+    moved = np.append(frozen[:-1], frozen[-1] + 1)
+    assert list(each(np.stack([frozen, moved])).status == Status.FROZEN_CHAIN) == [True, False]
+
+
 @pytest.mark.parametrize(
     ("change", "most"),
     [(lambda x: x, 0.006), (lambda x: x > 2.3, 0.03), (lambda x: np.round(x / 3), 0.006)],

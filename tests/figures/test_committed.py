@@ -58,6 +58,7 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
     for new, old in matching(ours, "spectral_accuracy", keys):
         # The mean of n squared errors has a relative error of about √(3 / n).
         assert abs(np.log(new["mse"] / old["mse"])) < 5 * np.sqrt(3 / new["runs"])
+        assert new["worst_error"] < 2 * old["worst_error"]  # which is of ten times the runs
 
 
 def test_derivatives_cover_as_committed(quick):
