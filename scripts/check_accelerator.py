@@ -1,17 +1,21 @@
 """Check every method on an accelerator against the CPU, and time `simulate` beside plain JAX.
 
-It writes accelerator.md, and exits with 1 if a result differs. It needs only jregen's own
-dependencies, with JAX built for the accelerator. Without one it exits with 2; or with --quick it
-rehearses, with the accelerator's loops on the CPU.
+It writes accelerator.md, and exits with 1 if a result differs or is missing. It needs only
+jregen's own dependencies, with JAX built for the accelerator. Without one it exits with 2; or with
+--quick it rehearses, with the accelerator's loops on the CPU.
 """
 
 import argparse
 import contextlib
+import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 from unittest import mock
 
 sys.path.append(str(Path(__file__).resolve().parent.parent))  # so that it need not be installed
@@ -27,6 +31,8 @@ from jregen import _loops
 from jregen.studies._experiment import make_folder
 from jregen.studies._study import write_all
 
+Rows = list[list[str]]
+
 LATEST_START = 7 * 60  # seconds; no row is begun after that, so that all end within eight minutes
 PRECISIONS = ("float64", "float32")
 NO_ACCELERATOR = (
@@ -34,6 +40,21 @@ NO_ACCELERATOR = (
     'your GPU there, as with pip install "jax[cuda13]", or name another Python, as in make '
     "gpu-check PYTHON=/path/to/python."
 )
+
+
+class Part(NamedTuple):
+    """A comparison or a timing, in one precision."""
+
+    name: str
+    precision: str
+    measure: Callable[[], Rows]
+
+
+class Outcome(NamedTuple):
+    """The rows that were measured, and a sentence for each part that was not."""
+
+    rows: Rows
+    missing: list[str]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,30 +75,44 @@ def main(argv: Sequence[str] | None = None) -> int:
     def on_accelerator() -> contextlib.AbstractContextManager:
         return _rehearsing() if device == cpu else jax.default_device(device)
 
-    deadline = time.monotonic() + LATEST_START
-    places = on_accelerator, lambda: jax.default_device(cpu)
-    cases = agreement.QUICK_CASES if options.quick else agreement.CASES
-    checks, all_checked = _rows(
-        PRECISIONS, cases, lambda x: agreement.compare(x, *places), deadline
-    )
-    steps, sizes = many_chains.QUICK if options.quick else many_chains.FULL
-    with on_accelerator():
-        times, all_timed = _rows(["float64"], sizes, lambda x: many_chains.race(x, steps), deadline)
+    def compare(case: agreement.Case) -> Rows:
+        return agreement.compare(case, on_accelerator, lambda: jax.default_device(cpu))
 
-    agrees = all(row[-1] == agreement.AGREES for row in checks)
+    def race(chains: int) -> Rows:
+        with on_accelerator():
+            return many_chains.race(chains, steps)
+
+    cases = agreement.QUICK_CASES if options.quick else agreement.CASES
+    steps, sizes = many_chains.QUICK if options.quick else many_chains.FULL
+    comparisons = [
+        Part(case.name, precision, partial(compare, case))
+        for precision in PRECISIONS
+        for case in cases
+    ]
+    races = [Part(f"{chains:,} chains", "float64", partial(race, chains)) for chains in sizes]
+
+    deadline = time.monotonic() + LATEST_START
+    # Comparing is nearly all compiling. But a rehearsal swaps the loops of the whole process.
+    threads = 1 if device == cpu else os.cpu_count() or 1
+    checks = _measure(comparisons, deadline, threads)
+    times = _measure(races, deadline, threads=1)
+
+    agrees = all(row[-1] == agreement.AGREES for row in checks.rows)
     text = "\n".join(
         [
             f"Measured on {name}, with JAX {jax.__version__}{' at a small size' * options.quick}.",
             f"{'Every result agrees' if agrees else 'SOME RESULTS DIFFER'} with the CPU's loops.",
-            "Time ran out, so later rows are missing.\n" * (not (all_checked and all_timed)),
-            markdown(["Precision", *agreement.HEADER], checks),
+            *checks.missing,
+            *times.missing,
+            "",
+            markdown(["Precision", *agreement.HEADER], checks.rows),
             f"Seconds for {steps:,} steps of the queue. A first call includes compiling.\n",
-            markdown(["Precision", *many_chains.HEADER], times),
+            markdown(["Precision", *many_chains.HEADER], times.rows),
         ]
     )
     write_all({options.out / "accelerator.md": text.encode()})
     print(f"\n{text}\nWrote {options.out / 'accelerator.md'}")
-    return 0 if agrees and all_checked else 1
+    return 0 if agrees and not checks.missing else 1
 
 
 def _options(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -89,23 +124,26 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _rows(
-    precisions: Sequence[str],
-    items: Sequence[Any],
-    measure: Callable[[Any], list[list[str]]],
-    deadline: float,
-) -> tuple[list[list[str]], bool]:
-    """The rows of each item in each precision, and whether there was time for all."""
-    rows: list[list[str]] = []
-    for precision in precisions:
-        for item in items:
-            if time.monotonic() > deadline:
-                return rows, False
-            with jax.enable_x64(precision == "float64"), quietly():
-                new = [[precision, *row] for row in measure(item)]
-            print(*(", ".join(row) for row in new), sep="\n", file=sys.stderr, flush=True)
-            rows += new
-    return rows, True
+def _measure(parts: Sequence[Part], deadline: float, threads: int) -> Outcome:
+    def measure(part: Part) -> Outcome:
+        title = f"{part.name} in {part.precision}"
+        if time.monotonic() > deadline:
+            return Outcome([], [f"Time ran out before {title}."])
+        try:
+            with jax.enable_x64(part.precision == "float64"):
+                rows = [[part.precision, *row] for row in part.measure()]
+        except Exception as error:  # The other parts are still worth having.
+            traceback.print_exc()
+            return Outcome([], [f"{type(error).__name__} ended {title}."])
+        print(*(", ".join(row) for row in rows), sep="\n", file=sys.stderr, flush=True)
+        return Outcome(rows, [])
+
+    with quietly(), ThreadPoolExecutor(threads) as pool:
+        outcomes = list(pool.map(measure, parts))
+    return Outcome(
+        [row for outcome in outcomes for row in outcome.rows],
+        [sentence for outcome in outcomes for sentence in outcome.missing],
+    )
 
 
 @contextlib.contextmanager

@@ -39,6 +39,16 @@ def test_a_check_that_runs_out_of_time_does_not_pass(tmp_path, monkeypatch):
     assert "Time ran out" in (tmp_path / "accelerator.md").read_text()
 
 
+def test_a_case_that_fails_is_named_and_the_rest_are_kept(tmp_path, monkeypatch, capsys):
+    broken = agreement.Case("a broken case", lambda cpu: 1 / 0)
+    monkeypatch.setattr(agreement, "QUICK_CASES", [broken, *agreement.QUICK_CASES])
+    assert check_accelerator.main(["--quick", "--out", str(tmp_path)]) == 1
+    text = (tmp_path / "accelerator.md").read_text()
+    assert "ZeroDivisionError ended a broken case in float32." in text
+    assert "| float32 | queue | Standard |" in text
+    assert "Traceback" in capsys.readouterr().err
+
+
 def test_the_check_has_every_method():
     checked = {type(x).__name__ for x in (agreement._ONE_ATOM | agreement._TWO_ATOMS).values()}
     assert checked == {name for name, _ in inspect.getmembers(jregen.methods, inspect.isclass)}
