@@ -45,6 +45,7 @@ class AbstractLoops(abc.ABC):
 
     lanes: ClassVar[int]  # the most chains to run side by side on a device
     skips_turns: ClassVar[bool]  # whether a turn that is not wanted costs nothing
+    most_judged_by_numpy: ClassVar[float]  # chains; for more it pays to compile the checks
 
     @abc.abstractmethod
     def scan(self, step: Step, start: Carry, rows: PyTree) -> tuple[Carry, Any]:
@@ -115,6 +116,7 @@ class CpuLoops(AbstractLoops):
     """Rolled loops that stay in a core's cache."""
 
     lanes, skips_turns = 1024, True
+    most_judged_by_numpy = math.inf
 
     def scan(self, step: Step, start: Carry, rows: PyTree) -> tuple[Carry, Any]:
         return _scan(step, start, rows)
@@ -212,6 +214,7 @@ class AcceleratorLoops(AbstractLoops):
     """Loops that launch few kernels and never make the host wait."""
 
     lanes, skips_turns = 2**18, False
+    most_judged_by_numpy = 10**5
 
     def scan(self, step: Step, start: Carry, rows: PyTree) -> tuple[Carry, Any]:
         return _scan(step, start, rows, unroll=_UNROLL)

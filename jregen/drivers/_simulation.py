@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jregen._chain import AbstractChain
+from jregen._loops import for_platform
 from jregen._meshes import callers_mesh, direct_call, in_callers_mesh, is_direct
 from jregen._placement import mesh_of, uncommitted
 from jregen._validation import require, whole_number
+from jregen._xla import jit_unoptimised
 from jregen.checks._status import is_fault
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._description import Observe
@@ -174,11 +176,17 @@ class Simulation:
 
     def _judged(self, rounds: Iterable[Any], batch: tuple[int, ...], clock: int) -> tuple:
         """Nothing was stored, so a faulty chain is replayed."""
+        most = for_platform(self.layout.devices[0].platform).most_judged_by_numpy
+        by_numpy = self.layout.chains <= most or self.layout.spans_processes
 
         def judge(index: int, chains: kernel.RunState) -> tuple[AbstractResult, ...]:
-            layout = self.layout.of_round(index)
-            sums = layout.gather([chains._replace(states=None)])
-            return kernel.results(self.job, sums, (layout.chains,) if batch else ())
+            layout, sums = self.layout.of_round(index), chains._replace(states=None)
+            if by_numpy:
+                own_batch = (layout.chains,) if batch else ()
+                return kernel.results(self.job, layout.gather([sums]), own_batch)
+            # With its spare lanes, the last round needs no kernel of its own.
+            results = jax.device_get(_round_results(self.job, self.layout.of_round(0), sums))
+            return jax.tree.map(lambda x: x[: layout.chains], results)
 
         each = itertools.starmap(judge, enumerate(rounds))
         is_one = self.layout.of_round(0) == self.layout
@@ -202,6 +210,13 @@ def _traced_results(
 ) -> tuple[AbstractResult, ...]:
     (indices,) = layout.indices()
     return kernel.results(job, layout.gather([kernel.run(job, key, indices, word(until))]), batch)
+
+
+@jit_unoptimised
+def _round_results(
+    job: kernel.Job, layout: Layout, sums: kernel.RunState
+) -> tuple[AbstractResult, ...]:
+    return kernel.results(job, layout.gather([sums]), (layout.chains,))
 
 
 def _stacked(rounds: Iterator[Any], chains: int) -> Any:

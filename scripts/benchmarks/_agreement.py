@@ -23,6 +23,7 @@ HEADER = ["Run", "Method", "Median gap", "Largest gap", "Chains that differ", "V
 AGREES = "agrees"
 
 _CHAINS, _STEPS, _BURN_IN = 64, 2500, 37  # which end between segments, and past the early blocks
+_MANY_CHAINS = 2**17  # more than NumPy judges
 _WIDEST_GAP = {"float64": 1e-9, "float32": 1e-3}
 # A device may round the last bit of a float32 otherwise, and now and then that turns a coin.
 _MOST_THAT_DIFFER = {"float64": 0, "float32": _CHAINS // 32}
@@ -64,7 +65,7 @@ def compare(case: Case, accelerator: Place, cpu: Place) -> list[list[str]]:
         statuses_differ = _by_chain(found[name].status != expected[name].status).any(1)
         differing = int(np.sum(statuses_differ | ~(gaps <= _WIDEST_GAP[precision])))
         agrees = differing <= _MOST_THAT_DIFFER[precision] * len(gaps) // _CHAINS
-        numbers = [f"{np.median(gaps):.0e}", f"{gaps.max():.0e}", f"{differing} of {len(gaps)}"]
+        numbers = [f"{np.median(gaps):.0e}", f"{gaps.max():.0e}", f"{differing} of {len(gaps):,}"]
         rows.append([case.name, name, *numbers, AGREES if agrees else "DIFFERS"])
     return rows
 
@@ -91,6 +92,11 @@ def _simulate(model: jregen.AbstractChain, chosen: Results, **settings: Any) -> 
 
 def _queue(cpu: Place, chosen: Results = _ONE_ATOM) -> Results:
     return _simulate(models.WaitingTimes(0.5), chosen)
+
+
+def _many_queues(cpu: Place) -> Results:
+    chosen = {"Derandomized": methods.Derandomized()}
+    return _simulate(models.WaitingTimes(0.5), chosen, chains=_MANY_CHAINS)
 
 
 def _resumed(cpu: Place) -> Results:
@@ -139,6 +145,7 @@ def _stored(cpu: Place) -> Results:
 
 CASES = [
     Case("queue", _queue),
+    Case("queue, judged on the accelerator", _many_queues),
     Case("queue, resumed on the CPU and back", _resumed),
     Case("two atoms, whole cycles", _whole_cycles),
     Case("products and durations", _products),

@@ -41,13 +41,14 @@ def race(chains: int, steps: int) -> list[list[str]]:
     model = jregen.models.WaitingTimes(_LOAD)
     size: dict[str, Any] = {"chains": chains, "steps": steps}
 
-    def simulate(key: PRNGKeyArray) -> Array:
-        return jregen.simulate(model, key=key, devices=[default_device()], **size).tavc
+    def simulate(key: PRNGKeyArray) -> jregen.Estimate:
+        return jregen.simulate(model, key=key, devices=[default_device()], **size)
 
     contenders: dict[str, Callable] = {
         "plain JAX": jax.jit(functools.partial(plain_queue, **size)),
-        "jit(simulate)": jax.jit(simulate),
-        "simulate": simulate,
+        "under jit, σ² alone": jax.jit(lambda key: simulate(key).tavc),
+        "under jit, pooled": jax.jit(lambda key: simulate(key).pool()),
+        "a direct call": simulate,
     }
     first, *later = (
         {name: _seconds(call) for name, call in contenders.items()} for _ in range(1 + _LATER_TURNS)

@@ -103,6 +103,40 @@ def test_the_permuted_methods_agree_on_whole_cycles():
     assert (found[1].cycles == 100).all()
 
 
+@contextlib.contextmanager
+def judged_on_the_device():
+    with mock.patch.object(_loops.CpuLoops, "most_judged_by_numpy", 1):
+        yield
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        functools.partial(jregen.simulate, TIMED, WITH_ATOMS, steps=333, burn_in=5, chains=3),
+        functools.partial(
+            jregen.simulate, released.two_atoms(), PERMUTED, observe=marks, cycles=9, chains=3
+        ),
+        functools.partial(jregen.simulate, models.TwoState(0.3), steps=40, chains=4500),
+        functools.partial(jregen.simulate_until, QUEUE, half_width=0.1, max_steps=10**4, chains=8),
+    ],
+    ids=["methods", "cycles", "rounds", "stopped"],
+)
+def test_the_device_judges_many_chains_as_numpy_does(run):
+    with judged_on_the_device():
+        found = run(key=KEY)
+    assert_alike(found, run(key=KEY))
+
+
+def test_chains_judged_on_the_device_pool_with_others_and_name_a_fault():
+    run = functools.partial(jregen.simulate, QUEUE, steps=500, chains=3)
+    others = run(key=jax.random.key(1))
+    with judged_on_the_device():
+        found = run(key=KEY)
+        with pytest.raises(ValueError, match=r"draw \d+.*chain=0"):
+            run(key=KEY, observe=jnp.log)
+    assert_alike(jregen.pool([found, others]), jregen.pool([run(key=KEY), others]))
+
+
 def barriers_hold():
     """JAX 0.10 drops a barrier before it fuses operations for a CPU, though not for a GPU."""
 
