@@ -79,6 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return agreement.compare(case, on_accelerator, lambda: jax.default_device(cpu))
 
     def race(chains: int) -> Rows:
+        jax.clear_caches()  # A first call must not find the kernels of a comparison.
         with on_accelerator():
             return many_chains.race(chains, steps)
 
