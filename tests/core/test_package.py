@@ -12,7 +12,7 @@ import jregen
 PACKAGE = pathlib.Path(jregen.__file__).parent
 LAYERS = [
     {"_files", "_method_names", "_validation", "_warnings", "runtime"},
-    {"_placement"},
+    {"_folds", "_placement"},
     {"_loops"},
     {"_xla"},
     {"_meshes", "_variables"},
