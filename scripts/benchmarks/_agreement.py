@@ -90,13 +90,8 @@ def _simulate(model: jregen.AbstractChain, chosen: Results, **settings: Any) -> 
     return jregen.simulate(model, chosen, key=jax.random.key(0), devices=[default_device()], **run)
 
 
-def _queue(cpu: Place, chosen: Results = _ONE_ATOM) -> Results:
-    return _simulate(models.WaitingTimes(0.5), chosen)
-
-
-def _many_queues(cpu: Place) -> Results:
-    chosen = {"Derandomized": methods.Derandomized()}
-    return _simulate(models.WaitingTimes(0.5), chosen, chains=_MANY_CHAINS)
+def _queue(cpu: Place, chosen: Results = _ONE_ATOM, chains: int = _CHAINS) -> Results:
+    return _simulate(models.WaitingTimes(0.5), chosen, chains=chains)
 
 
 def _resumed(cpu: Place) -> Results:
@@ -145,7 +140,12 @@ def _stored(cpu: Place) -> Results:
 
 CASES = [
     Case("queue", _queue),
-    Case("queue, judged on the accelerator", _many_queues),
+    Case(
+        "queue, judged on the accelerator",
+        functools.partial(
+            _queue, chosen={"Derandomized": methods.Derandomized()}, chains=_MANY_CHAINS
+        ),
+    ),
     Case("queue, resumed on the CPU and back", _resumed),
     Case("two atoms, whole cycles", _whole_cycles),
     Case("products and durations", _products),
