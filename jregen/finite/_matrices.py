@@ -97,7 +97,10 @@ def _square(given: Any, labels: Sequence | None) -> tuple[Matrix, States, float]
     states = States.of(labels, len(matrix))
     if not np.isfinite(matrix).all():
         _refuse_entry(matrix, ~np.isfinite(matrix), states, "every entry must be finite.")
-    return matrix, states, 2e-6 if raw.dtype == np.float32 else 1e-10
+    rounding = 2e-6 if raw.dtype == np.float32 else 1e-10
+    # An entry that was computed as 1 less the rest may fall just below 0.
+    matrix[(matrix < 0) & (-matrix <= rounding * np.abs(matrix).sum(axis=1, keepdims=True))] = 0
+    return matrix, states, rounding
 
 
 def _check_shape(given: Any) -> None:

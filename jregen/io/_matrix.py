@@ -20,6 +20,7 @@ Square = Float[np.ndarray, "states states"]
 
 # How far a row's sum may be from 1, however many or few decimals were written.
 _LEAST_SLACK, _MOST_SLACK = 1e-3, 0.03
+_RESIDUE = 2e-6  # of a row's size, which is what arithmetic in float32 can leave
 _TRANSPOSED = "The sums the other way are right: add or drop --transpose."
 
 
@@ -114,6 +115,7 @@ def _checked(grid: Grid, source: Source, transpose: bool, normalize: bool, rates
     labels, order = _labels(grid, source)
     entries, places = grid.numbers[:, order], grid.places
     columns = [f"column {grid.positions[index]}" for index in order]
+    entries = _without_residues(entries, source, axis=0 if transpose else 1)
     is_generator = rates or bool((np.diag(entries) < 0).any())
     wrong = ~np.isfinite(entries) | (entries < 0) & ~np.eye(len(entries), dtype=bool)
     for row, column in np.argwhere(wrong)[:1]:
@@ -134,6 +136,16 @@ def _checked(grid: Grid, source: Source, transpose: bool, normalize: bool, rates
     balance = _balance_generator if is_generator else _balance_transitions
     entries = balance(entries, places, source, normalize or unset)
     return Matrix(entries, labels, is_generator, tuple(source.notes))
+
+
+def _without_residues(entries: Square, source: Source, axis: int) -> Square:
+    """An entry that was computed as 1 less the rest may fall just below 0, and marks no rate."""
+    scale = np.abs(entries).sum(axis, keepdims=True)
+    is_residue = (entries < 0) & (-entries <= _RESIDUE * scale) & np.isfinite(scale)
+    if is_residue.any():
+        lowest = entries[is_residue].min()
+        source.note(f"took negative entries as small as {lowest:.2g} for rounding, and so for 0.")
+    return np.where(is_residue, 0, entries)
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], source: Source) -> Grid:

@@ -20,6 +20,7 @@ def read_table(source: Source, table: int | None) -> Table:
     """The table in a text file, read as the program that wrote it means it."""
     # A row of numbers marks no format, and may be long.
     head = "\n".join(x.text for x in source.find(r"(?![ \t]*-?[0-9])", range(1, _HEAD_LINES)))
+    _refuse_omnet(source, head)
     found = (x(source, head) for x in (_stan, _plumed, _gromacs, _lammps, _trace, _getdist))
     programs = next(filter(None, found), [Program()])
     shown = [_described(source, x) if len(programs) > 1 else "all of it" for x in programs[:12]]
@@ -31,6 +32,16 @@ def _described(source: Source, program: Program) -> str:
     rows = sum(1 for _ in source.find(r"[ \t]*[-+.0-9]", program.span))
     names = program.names or next(source.find(CONTENT, program.span), Line(0, "")).text.split()
     return f"{rows:,} rows of {quoted(' '.join(names))} from line {program.span.start}"
+
+
+def _refuse_omnet(source: Source, head: str) -> None:
+    """Its rows look like one table, but belong to several vectors."""
+    if re.search(r'(?mi)^"?version\W+[0-9]\W*\n(?:\W*\n)*"?run\W|^vector [0-9]+ \S+ \S', head):
+        raise source.error(
+            "this is a result file of OMNeT++, which mixes the rows of several quantities. Export "
+            "one of them as a table: opp_scavetool export -F CSV-S -f 'name =~ NAME' -o table.csv "
+            "FILE. If its value holds until the next row, analyze that with --times 1."
+        )
 
 
 def _stan(source: Source, head: str) -> list[Program]:
