@@ -109,8 +109,19 @@ def index_array(name: str, value: Any) -> Any:
     return value if is_traced(value) else np.asarray(whole_number(name, value), np.uint32)
 
 
+def computed(data: Any) -> Any:
+    """A lazy frame of polars as a frame, a tensor of torch as an array, and all else as it is."""
+    if type(data).__name__ == "LazyFrame":
+        return data.collect()
+    if hasattr(type(data), "requires_grad"):
+        tensor = data.detach().cpu()
+        return (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()
+    return data
+
+
 def as_numbers(name: str, data: Any) -> Any:
     """`data` as an array of real numbers, in NumPy unless it is JAX's."""
+    data = computed(data)
     if isinstance(data, jax.Array) or is_traced(data):
         array: Any = jax.numpy.asarray(data)
     else:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jregen._validation import as_numbers, require
+from jregen._validation import as_numbers, computed, require
 from jregen._xla import namespace
 
 Axis = int | tuple[int, ...] | tuple[str, ...]
@@ -21,16 +21,22 @@ Variables = tuple[tuple[str, tuple[Axis, ...]], ...]
 """The name and axes of each variable, whose entries lie side by side in the columns."""
 
 
+def name_of(path: jax.tree_util.KeyPath) -> str:
+    """The name of the variable at this place in a pytree."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def variables_of(tree: PyTree, leading: int = 0) -> Variables | None:
     """The variables of a pytree of arrays, after some leading axes. A bare array has none."""
     leaves = jax.tree.leaves_with_path(tree)
-    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
+    names = [name_of(path) for path, _ in leaves]
     shapes = [np.shape(leaf)[leading:] for _, leaf in leaves]
     return tuple(zip(names, shapes, strict=True)) if any(names) else None
 
 
 def split_names(values: Any, leading: int = 1) -> tuple[Any, Variables | None]:
     """A DataFrame or a pytree of arrays as one array of columns, after the leading axes."""
+    values = computed(values)
     if hasattr(values, "columns") and hasattr(values, "iloc"):
         names = [str(name) for name in values.columns]
         require(len(set(names)) == len(names), f"Two columns have the same name, among {names}.")
@@ -41,7 +47,11 @@ def split_names(values: Any, leading: int = 1) -> tuple[Any, Variables | None]:
     if not (isinstance(values, Mapping) or hasattr(values, "_fields") or _is_dataclass(values)):
         return values, None
     values = dict(values) if isinstance(values, Mapping) and not _is_pytree(values) else values
-    tree = jax.tree.map(lambda x: as_numbers("values", x), values, is_leaf=_is_list_of_numbers)
+    tree = jax.tree.map_with_path(
+        lambda path, x: as_numbers(f"The values of {name_of(path)!r}", x),
+        values,
+        is_leaf=_is_list_of_numbers,
+    )
     leaves, variables = jax.tree.leaves(tree), variables_of(tree, leading)
     require(bool(leaves), "There are no draws: the values hold no array.")
     for (name, _), leaf in zip(variables or (), leaves, strict=True):

@@ -49,9 +49,9 @@ class TotalVariance(NamedTuple):
 FEWEST_DRAWS = 4
 
 
-def too_short(draws: Columns, time: Columns) -> Alarm:
+def too_short(draws: Columns, time: Columns, fewest: int = FEWEST_DRAWS) -> Alarm:
     """A rule."""
-    return (draws < FEWEST_DRAWS) | (time == 0)
+    return (draws < fewest) | (time == 0)
 
 
 ONE_DOF = 1.001  # one cycle, or one chain, with room for rounding

@@ -7,7 +7,7 @@ import math
 import statistics
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,20 @@ from jregen.cli._choice import MethodSettings, choose
 from jregen.cli._report import Record, Report
 from jregen.cli._summary import summarize
 from jregen.cli._terminal import with_flags
+from jregen.io._cells import natural_order
 from jregen.io._chains import ChainColumns
 from jregen.io._draws import Chains, Reading, gathered, read_files
 from jregen.io._limits import require_memory
 
 _METHOD_FLAGS = ("method", "p", "atom", "second_atom", "batch_size")
+_MOST_CHAINS_DRAWN = 8
+
+
+class _Row(NamedTuple):
+    """The draws behind a row of the table."""
+
+    column: int
+    chains: list[ChainColumns]
 
 
 def execute(options: argparse.Namespace) -> Report:
@@ -34,7 +43,8 @@ def execute(options: argparse.Namespace) -> Report:
     jregen.runtime.configure()
 
     shares, timed = "values" not in first.arrays, "durations" in first.arrays
-    if shares and choice.method == "multi-atom" and not (timed or "log_weights" in first.arrays):
+    is_plain = not (timed or "log_weights" in first.arrays or first.series)
+    if shares and choice.method == "multi-atom" and is_plain:
         size = 120 * len(chains) * len(first.labels) ** 2
         require_memory(size, "Pooling so many sequences", "Merge rare states.")
         result = _estimate_shares(chains, options)
@@ -44,16 +54,21 @@ def execute(options: argparse.Namespace) -> Report:
     files = list(dict.fromkeys(chain.origin for chain in chains))
     data = {"files": files, "chains": len(chains), "skip": options.skip, "seed": options.seed}
     data |= {"max_rhat": options.max_rhat, "stationary": options.stationary}
+    series = sorted({chain.series for chain in chains if chain.series}, key=natural_order)
+    data |= {"series": series, "independent": first.independent}
     title = f"{files[0] if len(files) == 1 else f'{len(files):,} files'}: "
     title += f"{'share of each state, ' * shares}{choice}"
-    names = first.labels if shares else first.names
+    names = result.names if series else first.labels if shares else first.names
     report = summarize(
         result, names, options.level, title, data | choice.settings(), timed=timed, stored=True
     )
-    report.notes += reading.notes
-    report.warnings += _frozen(chains, report)
-    if not shares and options.plot:
-        report.draw = functools.partial(_draw, chains, report.records, options.level)
+    report.notes += [*reading.notes, *result.notes]
+    # A row of the table is one column of one series.
+    members = [[x for x in chains if x.series == label] for label in series or [""]]
+    rows = [_Row(column, own) for column in range(len(names) // len(members)) for own in members]
+    report.warnings += _frozen(chains, rows, report.records)
+    if options.plot and not (shares or first.independent):
+        report.draw = functools.partial(_draw, rows, report.records, options.level)
     return report
 
 
@@ -90,7 +105,9 @@ def _choose(options: argparse.Namespace, chains: list[ChainColumns]) -> MethodSe
     busiest = [atoms[index] for index in np.argsort(-totals, kind="stable")]
     regenerates = bool(chains[0].arrays.keys() & {"weights", "atoms", "states"})
     if all(getattr(options, name) is None for name in _METHOD_FLAGS):
-        if "states" in chains[0].arrays:
+        if chains[0].independent:
+            options.method = "auto"
+        elif "states" in chains[0].arrays:
             options.method = "multi-atom"
         elif not regenerates:
             options.method = "auto"
@@ -127,21 +144,24 @@ def _estimate(chains: Chains, choice: MethodSettings, options: argparse.Namespac
         raise ValueError(with_flags(str(error), stored=True)) from None
 
 
-def _frozen(chains: list[ChainColumns], report: Report) -> list[str]:
+def _frozen(chains: list[ChainColumns], rows: list[_Row], records: list[Record]) -> list[str]:
     """Which chains are the frozen ones, since the pooled status does not say."""
-    columns = [i for i, record in enumerate(report.records) if record["status"] == "frozen_chain"]
-    if not columns:
-        return []
     several = len({chain.origin for chain in chains}) < len(chains)
     frozen = []
-    for index, chain in enumerate(chains):
-        draws = chain.arrays["values"][:, columns] if chain.names else chain.arrays["states"]
-        if (draws == draws[0]).all(axis=0).any():
-            frozen.append(f"chain {index + 1} in {chain.origin}" if several else chain.origin)
+    for row, record in zip(rows, records, strict=True):
+        for index, chain in enumerate(row.chains if record["status"] == "frozen_chain" else []):
+            draws = chain.arrays["values"][:, row.column] if chain.names else chain.arrays["states"]
+            if (draws == draws[0]).all():
+                which = f"chain {index + 1}" + f" of {chain.series}" * bool(chain.series)
+                frozen.append(f"{which} in {chain.origin}" if several else chain.origin)
+    frozen = list(dict.fromkeys(frozen))
     return [f"Frozen: {', '.join(frozen[:8])}{' and more' * (len(frozen) > 8)}."] if frozen else []
 
 
-def _draw(chains: list[ChainColumns], records: list[Record], level: float, path: Path) -> None:
+def _draw(rows: list[_Row], records: list[Record], level: float, path: Path) -> None:
     from jregen.cli._pictures import draw_running_means
 
-    draw_running_means(gathered(Reading(chains[:8], [], [])), len(chains), records, level, path)
+    def panel(row: int) -> tuple[Chains, int]:
+        return gathered(Reading(rows[row].chains[:_MOST_CHAINS_DRAWN], [], [])), rows[row].column
+
+    draw_running_means(panel, max(len(row.chains) for row in rows), records, level, path)

@@ -1,6 +1,6 @@
 """The command's plots. Users' labels are drawn as they are, never as mathematics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -51,16 +51,25 @@ def draw_intervals(records: list[Record], level: float, path: Path) -> None:
 
 
 def draw_running_means(
-    chains: Chains, pooled: int, records: list[Record], level: float, path: Path
+    panel: Callable[[int], tuple[Chains, int]],
+    pooled: int,
+    records: list[Record],
+    level: float,
+    path: Path,
 ) -> None:
-    """One panel for each column: some chains' running means, against the interval of `pooled`."""
-    shown, count = records[:_MOST_PANELS], len(chains.values)
+    """One panel for each record: some chains' running means, against the interval of `pooled`.
+
+    `panel` gives those chains, and the record's column in them.
+    """
+    shown = records[:_MOST_PANELS]
+    panels = [panel(row) for row in range(len(shown))]
+    count = max(len(chains.values) for chains, _ in panels)
     across = min(len(shown), 1 + (len(shown) > 2) + (len(shown) > 6))
     down = -(-len(shown) // across)
     with style():
         figure = blank(PAGE_INCHES, 0.8 + 1.6 * down)
-        for column, record in enumerate(shown):
-            axes = figure.add_subplot(down, across, column + 1)
+        for row, (record, (chains, column)) in enumerate(zip(shown, panels, strict=True)):
+            axes = figure.add_subplot(down, across, row + 1)
             for index, values in enumerate(chains.values):
                 times = chains.durations[index] if chains.durations else np.ones(len(values))
                 line = _running_mean(values[:, column], times, record["mean"])

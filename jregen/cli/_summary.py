@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from jregen.results._table import MOST_ROWS, SPREAD, legend, shown_rows
 
 def summarize(
     result: Any,
-    names: list[str],
+    names: Sequence[str],
     level: float,
     title: str,
     data: Record,
@@ -31,14 +32,18 @@ def summarize(
     totals = {"draws": draws, "time": time, "regenerations": regenerations, "rate": rate}
     totals["divergences"] = divergences = int(np.sum(result.divergences or 0))
     line = f"{counted(draws, 'draw')} in {counted(data['chains'], 'chain')}"
+    if data.get("independent"):
+        line = counted(draws, "replication")
+    if series := data.get("series"):
+        line += f", over {len(series):,} series"
     if data["method"] == "batch-means":
         line += f"; {regenerations + data['chains']:,.0f} batches"
-    elif any(record["method"] != "spectral" for record in records):
+    elif any(record["method"] not in ("spectral", "independent-runs") for record in records):
         line += f"; {regenerations:,.0f} regenerations, at rate {rate:.4g}"
     if divergences:
         line += f"; {counted(divergences, 'divergence')}"
     if timed:
-        line += f"; time {short(time)}, and σ² is per unit of time"
+        line += f"; time {short(time)}{' in all' * bool(series)}, and σ² is per unit of time"
     flagged = not all(record["reliable"] for record in records)
     lines = [title, line, *(_reasons(records) if data["method"] == "auto" else [])]
     lines.append(legend("mean", level, _spread(records)))
@@ -51,7 +56,7 @@ def summarize(
     )
 
 
-def _records(result: Any, names: list[str], level: float) -> list[Record]:
+def _records(result: Any, names: Sequence[str], level: float) -> list[Record]:
     low, high = result.interval(level)
     numbers = {"mean": result.mean, "low": low, "high": high}
     numbers |= {name: getattr(result, name) for name in ("mcse", "tavc", "ess", "dof", "variance")}

@@ -83,6 +83,7 @@ def multivariate_ess(
 
 
 def _matrix(result: Estimate) -> Matrix:
+    result._require_one_series("multivariate_ess")
     require(np.ndim(result.rate) == 0, "This estimate has an axis of chains: pool() it first.")
     require(
         result.covariance is not None or result.mean.size == 1,

@@ -39,6 +39,7 @@ def function_of_means(
             them, using JAX. It may pick them by name, as in `means["cost"] / means["rate[0]"]`.
     """
     require(isinstance(result, Estimate), "function_of_means takes an Estimate, then a function.")
+    result._require_one_series("function_of_means")
     require_function(function=function)
     axes = np.ndim(result.rate)
     require(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from jregen._loops import loops, while_loop
@@ -15,7 +14,7 @@ from jregen.checks._status import Status
 from jregen.drivers import _running
 from jregen.drivers._description import Rows
 from jregen.drivers._devices import map_groups
-from jregen.drivers._memory import Footprint, size_of
+from jregen.drivers._memory import Footprint, size_of_sums
 from jregen.drivers._running import RunningStatistics
 from jregen.drivers._stepping import SEGMENT, Stepper
 from jregen.drivers._whole_cycles import CycleCount, WholeCycleRule
@@ -59,8 +58,7 @@ def footprint(job: Job) -> Footprint:
     """About what one chain takes."""
     description = job.stepper.description
     draw, _ = description.row
-    row = jax.tree.map(lambda x: np.zeros((1, x.size, 1), x.dtype), draw)
-    sums = size_of(_running.start(job.methods, row))
+    sums = size_of_sums(job.methods, draw)
     return Footprint(sums, description.state_bytes, job.stepper.working_bytes)
 
 

@@ -7,10 +7,15 @@ import os
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
+from jregen._validation import is_traced
+from jregen.drivers import _running
 from jregen.drivers._devices import Layout
+from jregen.methods._method import Methods
 from jregen.runtime import _own_cgroups
+from jregen.sums._draws import Draws
 
 _WORKING_FRACTION = 0.5  # of the free memory; the rest is for what a step allocates for itself
 _MOST_LANES = 2**31 - 1
@@ -19,6 +24,14 @@ _SMALLER_RUNS = (
     "Run fewer chains for more steps, make the state, the noise or the observable smaller, or pool "
     "several runs with different keys: jregen.pool([simulate(...).pool() for key in keys])."
 )
+_SMALLER_SUMS = (
+    "With covariance=True the sums grow as the square of the columns, and with a lag in proportion "
+    "to it: choose fewer columns, drop covariance=True, or check the lag."
+)
+_SMALL_SUMS = 256  # columns times lag, below which no method's sums take much memory
+_LARGE_SUMS = 10**7  # bytes of one chain
+_SUMS_HELD = 10  # copies, while a stored path is added up. Each method was measured to take more.
+_SUMS_HELD_IF_TRACED = 2
 _WITHOUT_STATES = " With no checkpoint, progress bar or stopping rule, few states are kept at once."
 
 
@@ -43,6 +56,38 @@ def size_of(tree: PyTree) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
+def size_of_sums(methods: Methods, draw: Draws) -> int:
+    """The bytes that one chain's sums take, if each of its draws has the shapes of this one."""
+    row = jax.tree.map(lambda x: np.zeros((1, x.size, 1), x.dtype), draw)
+    start = functools.partial(_running.start, methods)
+    # Tracing takes longer than a short run does, but allocates nothing.
+    return size_of(start(row) if _are_small(methods, draw) else jax.eval_shape(start, row))
+
+
+def _are_small(methods: Methods, draw: Draws) -> bool:
+    return draw.values.size * max(method.needs().lag for method in methods) <= _SMALL_SUMS
+
+
+def require_room_for_sums(methods: Methods, paths: Draws, chains: int) -> None:
+    """Refuse stored paths whose sums the memory could not hold."""
+    draw = jax.tree.map(lambda x: np.empty(x.shape[1:], x.dtype), paths)
+    if _are_small(methods, draw):
+        return
+    copies = _SUMS_HELD_IF_TRACED if is_traced(paths) else _SUMS_HELD
+    lag = max(method.needs().lag for method in methods)
+    run = f"Adding up {draw.values.size:,} column(s)" + f" with a lag of {lag:,}" * (lag > 1)
+    needed = copies * chains * size_of_sums(methods, draw)
+    _require_room(run, needed, "this machine", host_limit(), _SMALLER_SUMS)
+
+
+def _require_room(run: str, needed: float, owner: str, limit: float, remedy: str) -> None:
+    if needed > limit:
+        raise ValueError(
+            f"{run} would take about {needed / 1e9:,.1f} GB, but {owner} has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
+
+
 def within_memory(
     layout: Layout, each: Footprint, *, traced: bool, keeps_states: bool, saves: bool
 ) -> Layout:
@@ -61,6 +106,8 @@ def within_memory(
         f"A chain has {each.sums:,} bytes of sums and {each.state:,} of state, and takes "
         f"{each.segment:,} more while it steps. {_SMALLER_RUNS}{_WITHOUT_STATES * keeps_states}"
     )
+    if each.sums > _LARGE_SUMS:
+        remedy += f" {_SMALLER_SUMS}"
     lanes = lanes_that_fit(demand, layout.local_devices, run, remedy)
     if not traced:  # Every process must have the same layout.
         lanes = min(layout.from_each_process(lanes))
@@ -75,22 +122,14 @@ def lanes_that_fit(demand: Demand, devices: tuple[Any, ...], run: str, remedy: s
     Raises:
         ValueError: If not even one fits. `run` names what would not.
     """
-
-    def require_room(needed: float, limit: float, owner: str) -> None:
-        if needed > limit:
-            raise ValueError(
-                f"{run} would take about {needed / 1e9:,.1f} GB, but {owner} has "
-                f"{limit / 1e9:,.1f} GB. {remedy}"
-            )
-
     if devices[0].platform == "cpu":  # They all share the host's memory.
         owner, limit = "this machine", host_limit()
         fixed, lane = demand.host + len(devices) * demand.device, len(devices) * demand.lane
     else:
-        require_room(demand.host, host_limit(), "this machine")
+        _require_room(run, demand.host, "this machine", host_limit(), remedy)
         owner, limit = f"the {devices[0].device_kind}", min(map(device_limit, devices))
         fixed, lane = demand.device, demand.lane
-    require_room(fixed + lane, limit, owner)
+    _require_room(run, fixed + lane, owner, limit, remedy)
     return max(int(min(_WORKING_FRACTION * (limit - fixed) / lane, _MOST_LANES)), 1)
 
 

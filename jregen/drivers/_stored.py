@@ -23,6 +23,7 @@ from jregen._xla import (
 )
 from jregen.drivers import _running
 from jregen.drivers._draws import is_on_host
+from jregen.drivers._memory import require_room_for_sums
 from jregen.drivers._pieces import Pieces, end_to_end
 from jregen.drivers._running import RunningStatistics
 from jregen.drivers._shared_sums import SharedSums
@@ -70,6 +71,8 @@ def add_paths(
     methods: Methods, before: Progress | None, paths: Draws, seeds: Seeds | None, chains: int = 1
 ) -> Progress:
     """Add paths of one length, which lie end to end, to their chains' earlier draws, if any."""
+    if before is None:
+        require_room_for_sums(methods, paths, chains)
     if under_transformation((methods, before, paths, seeds)):
         return _add_in_jax(methods, before, paths, seeds, chains)
 

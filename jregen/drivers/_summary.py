@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import Traits
 from jregen._meshes import in_callers_mesh
-from jregen._validation import is_traced, require, whole_number
+from jregen._validation import computed, is_traced, require, whole_number
 from jregen._variables import column_names
 from jregen._warnings import warn
 from jregen._xla import namespace
 from jregen.checks._mixing import MAX_RHAT
 from jregen.checks._precedence import flag
+from jregen.checks._precision import OPENING_DRAWS, has_few_levels, rounding_shows, rounding_step
 from jregen.checks._status import Status
 from jregen.drivers._chains import StoredChain, pool_chains
 from jregen.drivers._draws import read_path
@@ -27,11 +28,13 @@ from jregen.io._chains import padding_note, unpadded
 from jregen.io._containers import GivenChain, GivenChains, find_chains, unstacked
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
-from jregen.io._source import WarningNote
-from jregen.methods._defaults import SUMMARY_METHOD
-from jregen.methods._method import flatten_methods
+from jregen.io._source import WarningNote, listed
+from jregen.methods._defaults import SUMMARY_METHOD, for_replications
+from jregen.methods._method import Methods, flatten_methods
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._result import warn_if_unreliable
+from jregen.results._series import of_series
+from jregen.sums._draws import Draws
 from jregen.sums._signals import SamplerSums, sum_signals
 
 
@@ -53,6 +56,7 @@ def summary(
     states: str | int | None = None,
     chains: str | int | None = None,
     counter: str | int | None = None,
+    by: str | int | None = None,
 ) -> Any:
     """Estimate every mean from the draws of one or more chains, pooled, with their names.
 
@@ -60,6 +64,9 @@ def summary(
     `split_rhat`. Its table also has the 5% and 95% quantiles of the draws, as `q5` and `q95`.
     A variable that is NaN or infinite gets the status `BAD_VALUES`, and the others are given. The
     result's `notes` say what was assumed. Arrays may be traced.
+
+    If a table has one row for each replication, `Auto` takes the rows for independent, and the
+    interval is Student's.
 
     Args:
         draws: An array of shape (chain, draw, ...) or (draw,); a dictionary or other pytree of
@@ -80,11 +87,14 @@ def summary(
             as those of `jregen.io.read_draws` do.
         atoms: The regeneration sequence of each weight.
         durations: The time spent at each draw, or its importance weight.
-        times: In a frame that logs events, the time from which each row holds.
+        times: In a frame that logs events, the time from which each row holds. Dates count as
+            seconds.
         counts: In a frame, how many times each row repeats.
         states: In a frame, the labels of a Markov chain's states.
         chains: In a frame, the columns that tell several chains apart.
         counter: In a frame, the column that counts the rows. A chain starts wherever it restarts.
+        by: In a frame, the columns that tell several series apart, such as the resources in one
+            log. Each series is estimated from its own rows, and named as in `server[lathe]`.
 
     Returns:
         One pooled `Estimate`, or the same pytree of them.
@@ -103,28 +113,84 @@ def summary(
     is_named = isinstance(weights, str | int)
     roles = {"values": values, "weights": weights if is_named else None, "atoms": atoms}
     roles |= {"durations": durations, "times": times, "counts": counts, "states": states}
-    roles |= {"chains": chains, "counter": counter}
+    roles |= {"chains": chains, "counter": counter, "by": by}
     notes: list[str] = []
     found = find_chains(_opened_paths(draws), _request(roles, burn_in), notes)
-    given = found.chains if is_named or weights is None else _with_weights(found.chains, weights)
-    if len(given) > 1 and not is_traced(given):
-        given = _without_padding(given, notes)
-    notes = list(dict.fromkeys(notes))
+    if not (is_named or weights is None):
+        found = found._replace(chains=_with_weights(found.chains, weights))
     items = draws if isinstance(draws, list) and draws else [draws]
     traits = [item._traits if isinstance(item, Path) else Traits(None) for item in items]
     methods = suited(methods, traits[0], weighted=True)
+    if found.independent:
+        methods = tuple(map(for_replications, methods))
     stationary = stationary or all(own.stationary for own in traits)
     warm_up = np.float32(np.inf if stationary else burn_in + found.skipped)
+    settings = _SummarySettings(methods, key, burn_in, warm_up, most)
 
-    stored = [_read(chain, index, burn_in, (methods, key)) for index, chain in enumerate(given)]
-    pooled = pool_chains(methods, stored, key, warm_up, found.variables, burn_in)
-    ranked = rank_draws([chain.path for chain in stored])
-    pooled = [_named(with_ranks(x, ranked, len(stored), most), found, notes) for x in pooled]
+    series = found.by_series() if found.series else {"": found}
+    pooled = {label: _of_series(own, label, settings, notes) for label, own in series.items()}
+    notes = list(dict.fromkeys(notes))
+    results = []
+    for each in zip(*pooled.values(), strict=True):
+        parts = [dataclasses.replace(x, notes=tuple(map(str, notes))) for x in each]
+        results.append(of_series([*series], parts) if found.series else parts[0])
     for note in (note for note in notes if isinstance(note, WarningNote)):
         warn(note)
-    for result in pooled:
+    for result in results:
         warn_if_unreliable(result)
-    return jax.tree.unflatten(structure, pooled)
+    return jax.tree.unflatten(structure, results)
+
+
+class _SummarySettings(NamedTuple):
+    methods: Methods
+    key: PRNGKeyArray | None
+    burn_in: int
+    warm_up: Any  # the draws before those that count; infinite if the chains start warm
+    max_rhat: Any
+
+
+def _of_series(
+    found: GivenChains, label: str, settings: _SummarySettings, notes: list[str]
+) -> list[Estimate]:
+    """Each method's pooled estimate of one series. It adds to `notes`."""
+    methods, key, burn_in = settings.methods, settings.key, settings.burn_in
+    given = found.chains
+    if found.independent:  # The replications of several tables are one sample.
+        given = [jax.tree.map(lambda *parts: np.concatenate(parts), *given)]
+    if len(given) > 1 and not is_traced(given):
+        given = _without_padding(given, notes)
+    try:
+        stored = [_read(chain, index, burn_in, (methods, key)) for index, chain in enumerate(given)]
+        pooled = pool_chains(methods, stored, key, settings.warm_up, found.variables, burn_in)
+    except ValueError as error:
+        raise (ValueError(f"In the series {label!r}: {error}") if label else error) from None
+    paths = [chain.path for chain in stored]
+    ranked = rank_draws(paths)
+    pooled = [_named(with_ranks(x, ranked, len(stored), settings.max_rhat), found) for x in pooled]
+    if not is_traced((paths, pooled)):
+        notes += _rounding_notes(paths, pooled[0], label)
+    return pooled
+
+
+def _rounding_notes(paths: list[Draws], result: Estimate, label: str) -> list[WarningNote]:
+    """One for each step to which some columns were rounded too coarsely for their error bars."""
+    chains = [path.values.reshape(len(path.values), -1) for path in paths]
+    variance, error = np.ravel(result.variance), np.ravel(result.mcse)
+    suspects = has_few_levels(np.asarray(chains[0][:OPENING_DRAWS])) & np.isfinite(error)
+    coarse: dict[float, list[int]] = {}
+    for column in np.flatnonzero(suspects).tolist():
+        step = rounding_step(np.concatenate([chain[:, column] for chain in chains]))
+        if step and rounding_shows(step, float(variance[column]), float(error[column])):
+            coarse.setdefault(step, []).append(column)
+    names = [f"{name}[{label}]" if label else name for name in result.names] if coarse else []
+    return [
+        WarningNote(
+            f"the draws of {listed([names[column] for column in columns])} seem to be rounded to "
+            f"multiples of {step:g}, which is coarse beside their spread. That can move a mean by "
+            "more than its error bar allows. Unless the values are exact, keep more digits."
+        )
+        for step, columns in coarse.items()
+    ]
 
 
 def _opened_paths(draws: Any) -> Any:
@@ -151,11 +217,10 @@ def _request(roles: dict[str, Any], burn_in: int) -> Request:
         return request_of(roles | {"skip": burn_in}, prefer_values=True)
 
 
-def _named(result: Estimate, found: GivenChains, notes: list[str]) -> Estimate:
+def _named(result: Estimate, found: GivenChains) -> Estimate:
     if found.wrapped:
         wraps = np.array([name in found.wrapped for name in column_names(found.variables or ())])
         result = result._flagged(flag(Status.WRAPPED_ANGLE, wraps))
-    result = dataclasses.replace(result, notes=tuple(map(str, notes)))
     return on_device(result, found.variables)
 
 
@@ -192,7 +257,7 @@ def _with_weights(chains: list[GivenChain], weights: Any) -> list[GivenChain]:
     is_list = isinstance(weights, list | tuple) and not all(np.isscalar(x) for x in weights[:1])
     lengths = [len(chain.values) for chain in chains]
     if not is_list:
-        weights = weights if isinstance(weights, jax.Array) else np.asanyarray(weights)
+        weights = weights if isinstance(weights, jax.Array) else np.asanyarray(computed(weights))
         weights = [weights] if weights.ndim < 2 else weights
     require(
         [np.shape(own) for own in weights] == [(length,) for length in lengths],

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jregen.io._cells import strings
+from jregen.io._cells import is_text, strings
 from jregen.io._limits import WIDEST_SHORT_TABLE, require_memory
 from jregen.io._source import Source, listed, quoted
 from jregen.io._table import Program, Table, choose_table
@@ -165,12 +165,23 @@ def _table(arrays: Arrays, source: Source, program: Program, axes: Any = None) -
     return Table.whole(source, names, cells, program)
 
 
+def holds_text(array: Any) -> bool:
+    """Whether an array, or a list, holds words or dates and no numbers."""
+    while isinstance(array, list) and array:
+        array = array[0]
+    kind = getattr(getattr(array, "dtype", None), "kind", None)
+    if kind == "O" and array.size:
+        first = np.asarray(array).flat[0]
+        return isinstance(first, str) and is_text(first)
+    return isinstance(array, str | bytes) or kind in ("U", "S", "T", "M")
+
+
 def _cells(array: np.ndarray, source: Source) -> object:
     if array.dtype.kind in "biuf":
         return array
     if array.dtype.kind == "S":
         array = np.char.decode(array, "utf-8", "backslashreplace")
-    if array.dtype.kind not in "UM":
+    if not holds_text(array):
         raise source.error(f"an array of {array.dtype} holds neither real numbers nor labels.")
     with refusing_damage(source):
         return strings(array.astype(str).tolist())

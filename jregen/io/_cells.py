@@ -100,9 +100,13 @@ def taken(cells: Any, places: Int[np.ndarray, "..."]) -> Any:
     return cells.take(pa.Array.from_buffers(pa.int64(), places.size, [None, buffer]))
 
 
+def trimmed(cells: Any) -> Any:
+    return pc.utf8_trim(cells, _PADDING)
+
+
 def parse(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
     """Arrow strings as float64, with NaN for each cell that is no number."""
-    cells = pc.utf8_trim(cells, _PADDING)
+    cells = trimmed(cells)
     if decimal == "." or not pc.any(pc.match_substring(cells, ".")).as_py():
         plain = cells if decimal == "." else pc.replace_substring(cells, ",", ".")
         with contextlib.suppress(pa.ArrowInvalid):
@@ -111,15 +115,6 @@ def parse(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
             return as_numpy(plain.cast(pa.float64()))
     distinct = cells.dictionary_encode()
     return _parse_dressed(distinct.dictionary, decimal)[as_numpy(distinct.indices)]
-
-
-def seconds(cells: Any) -> Float[np.ndarray, " rows"]:
-    """ISO 8601 dates and times as seconds, or NaN unless every cell is one."""
-    for zone in (None, "UTC"):
-        with contextlib.suppress(pa.ArrowInvalid):
-            stamps = pc.utf8_trim(cells, _PADDING).cast(pa.timestamp("ns", zone))
-            return as_numpy(stamps.cast(pa.int64())) / 1e9
-    return np.full(len(cells), np.nan)
 
 
 def _parse_dressed(cells: Any, decimal: str) -> Float[np.ndarray, " rows"]:
@@ -155,7 +150,7 @@ def cell_text(cells: Any, row: int) -> str:
 
 
 def matches(cells: Any, pattern: str) -> Bool[np.ndarray, " cell"]:
-    return as_numpy(pc.match_substring_regex(pc.utf8_trim(cells, _PADDING), f"^(?:{pattern})$"))
+    return as_numpy(pc.match_substring_regex(trimmed(cells), f"^(?:{pattern})$"))
 
 
 def tidy(cell: str) -> str:

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jregen.io._limits import require_memory
 from jregen.io._request import Request
-from jregen.io._roles import assign
-from jregen.io._source import Source, WarningNote, quoted
+from jregen.io._roles import Assignment, assign
+from jregen.io._source import Source, WarningNote, listed, quoted
 from jregen.io._table import MEND, Column, Rows, Table, at, first_row, titles
 
 # The most that a column may hold, and what to say otherwise.
@@ -34,6 +34,8 @@ class ChainColumns:
     arrays: dict[str, np.ndarray]
     labels: list[str]
     wrapped: list[str]  # the angles whose draws cross the end of their period
+    series: str  # its label, or "" if there is but one
+    independent: bool  # whether each draw is a replication
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays.values())))
@@ -41,11 +43,11 @@ class ChainColumns:
 
 def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColumns]:
     """The chains in one of a file's `tables`, less the burn-in. A frame keeps that, unchecked."""
-    values, roles, groups = assign(table, request)
-    source, parts = table.source, dict[str, np.ndarray]()
+    values, roles, groups, series, independent = _with_lasting_chains(table, assign(table, request))
+    source, parts, divergent = table.source, dict[str, np.ndarray](), table.called["divergent"]
     if values:
-        parts["values"] = _stacked(table, values, keep=set(roles.values()))
-    if values and tables * len(groups) > 1:
+        parts["values"] = _stacked(table, values, keep={*roles.values(), *divergent})
+    if values and tables * len(groups) > len(set(series)):
         lengths = [unpadded(parts["values"], rows) for rows in groups]
         if note := padding_note(lengths, [len(rows) for rows in groups]):
             source.note(note)
@@ -54,21 +56,16 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColu
     if "times" in roles:
         parts["durations"] = _holding_times(table, roles["times"], kept)
         groups, kept = ([rows[:-1] for rows in chains] for chains in (groups, kept))
-    for role in (role for role in _RULES if role in roles):
-        column, (most, rule) = roles[role], _RULES[role]
-        table.finite(column, kept, MEND)
-        numbers = table.numbers[column]
-        wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
-        if (row := first_row(wrong, kept)) is not None:
-            raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
-        parts[role] = numbers > 0 if role == "divergent" else numbers
+    parts |= {x: _checked(table, x, roles[x], kept) for x in _RULES if x in roles}
+    if divergent:
+        parts["divergent"] = np.any([_checked(table, "divergent", x, kept) for x in divergent], 0)
     if "log_weights" in roles:  # in which −inf is a weight of 0
         parts["log_weights"] = table.numbers[roles["log_weights"]]
         if (row := first_row(~(parts["log_weights"] < np.inf), kept)) is not None:
             raise table.not_a_number(roles["log_weights"], row, MEND)
     labels: list[str] = []
     for role in roles.keys() & {"atoms", "states"}:
-        parts[role], labels = table.labels(roles[role], keep_na=request.keep_na)
+        parts[role], labels = table.labels(roles[role])
     wrapped = []
     if values:
         _mention_undefined(table, values, parts["values"], kept, bool(request.values))
@@ -78,12 +75,43 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColu
     chains = [{role: part[at(rows)] for role, part in parts.items()} for rows in given]
     if "counts" in roles:
         chains = [_repeated(chain, skip, source) for chain in chains]
-    if not all(len(part) for chain in chains for part in chain.values()):
-        cause = f"--skip {skip}" if skip else "its times or counts"
-        rows = min(map(len, groups)) + ("times" in roles)
-        raise source.error(f"a chain has {rows:,} row(s), and {cause} leaves none of its draws.")
     names = [column.title for column in values]
-    return [ChainColumns(source.name, names, chain, labels, wrapped) for chain in chains]
+    found = [
+        ChainColumns(source.name, names, chain, labels, wrapped, label, independent)
+        for chain, label in zip(chains, series, strict=True)
+    ]
+    for chain, rows in zip(found, groups, strict=True):
+        if not len(chain):
+            which = f"a chain of {quoted(chain.series)}" if chain.series else "a chain"
+            cause = f"--skip {skip}" if skip else "its times or counts"
+            count = len(rows) + ("times" in roles)
+            raise source.error(
+                f"{which} has {count:,} row(s), and {cause} leaves none of its draws."
+            )
+    return found
+
+
+def _with_lasting_chains(table: Table, found: Assignment) -> Assignment:
+    """In a log of several series, a rare one may have a single event, which lasts for no time."""
+    lasts = [len(rows) > 1 for rows in found.groups]
+    if all(lasts) or not (any(lasts) and any(found.series) and "times" in found.roles):
+        return found
+    rare = dict.fromkeys(x for x, has in zip(found.series, lasts, strict=True) if not has)
+    table.source.note(f"left out each chain of {listed([*rare])} that has only one row.")
+    groups, series = ([*itertools.compress(x, lasts)] for x in (found.groups, found.series))
+    return found._replace(groups=groups, series=series)  # type: ignore[arg-type]
+
+
+def _checked(
+    table: Table, role: str, column: Column, chains: list[Rows]
+) -> Float[np.ndarray, " rows"]:
+    """The numbers of a column, if they suit its role."""
+    table.finite(column, chains, MEND)
+    numbers, (most, rule) = table.numbers[column], _RULES[role]
+    wrong = (numbers < 0) | (numbers > most) | (role == "counts" and numbers % 1 > 0)
+    if (row := first_row(wrong, chains)) is not None:
+        raise table.error(f"{quoted(table.cell(column, row)[0])} {rule}", column, row)
+    return numbers
 
 
 def unpadded(values: np.ndarray, rows: Rows) -> int:
@@ -148,8 +176,8 @@ def _wrapped(
 
 def _holding_times(table: Table, times: Column, chains: list[Rows]) -> Float[np.ndarray, " rows"]:
     table.source.note(
-        f"each row holds from its {quoted(times.title)} to the next, so the last of a chain only "
-        "marks the end."
+        f"each row holds from its {quoted(times.title)} to the next of its chain, so the last "
+        "only marks the end."
     )
     table.finite(times, chains, MEND)
     durations = np.zeros(table.rows)

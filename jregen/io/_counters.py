@@ -1,4 +1,4 @@
-"""Which rows form a chain: the columns that tell chains apart, and those that count the rows."""
+"""The order of the rows: the columns that count or time them."""
 
 import itertools
 import re
@@ -6,26 +6,19 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jregen.io._source import WarningNote, quoted
-from jregen.io._table import Column, Rows, Table, at, titles
+from jregen.io._dates import timelines
+from jregen.io._source import quoted
+from jregen.io._table import Column, Rows, Table, at, compact, titles
 
-_MOST_CHAINS = 100_000
-_CHAIN = r"(?:chain|walker)[ _]?(?:id|idx|index|no|nr|num|number)?"
-_IDENTIFIER = r"(?:.*[ _.])?id"
-_UNIT = r"run|rep|replica|replicate|replication|seed|subject|person|patient|unit|particle|traj"
-_UNIT += rf"|trajectory|trial|path|sim|simulation|episode|{_IDENTIFIER}"
-_STEP = r"iter|iteration|draw|step|timestep|gen|generation|sweep|frame"
+STEP = r"iter|iteration|draw|step|timestep|gen|generation|sweep|frame"
 TIME = r"(?:t|(?:sim_?|event_)?time|timestamp|clock|now)(?: ?[(\[/].*|_[fpnum]?s)?"
-_COUNTER = rf"{_STEP}|{TIME}|#?|i|id|index|row|sample|unnamed: 0"
-_CLOCK = f"{_COUNTER}|year"
-ORDER = f"{_CLOCK}|{_CHAIN}|{_UNIT}"  # has to be read, even if it is not averaged
-_CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
-_MOST_TURNS = 16  # chains that are looked for in rows that take turns
-_COLUMNS_FOR_TURNS = 20
-_FEWEST_ROUNDS = 50
-_BATCHES = 5
-_LASTING = 4  # a pattern's variance, over that of its change from batch to batch
-_TURNS_FRACTION = 0.25  # of a column's variance, where chance gives about 1 / rounds
+_ROW = r"#?|i|index|row|sample|unnamed: 0"
+_COUNTER = rf"{STEP}|{TIME}|{_ROW}|id"
+CLOCK = f"{_COUNTER}|year"
+CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
+_EVEN = 1.12  # the longest step over the shortest, as in months or in times that were rounded
+_SHUFFLED_FALLS = 0.25  # of the steps, where a shuffle gives a half
+_DATES_JUDGED = 50_000
 
 
 def is_named(column: Column, pattern: str) -> bool:
@@ -38,66 +31,6 @@ def counts_by_ones(table: Table, column: Column) -> bool:
     return len(opening) == 10 and bool((np.diff(opening) == 1).all())
 
 
-def split(table: Table, columns: list[Column]) -> list[Rows]:
-    """The rows that share each combination of these columns' labels."""
-    if not columns:
-        return [range(table.rows)]
-    most = table.rows if table.is_frame else _MOST_CHAINS
-    codes = table.labels(columns[0], most=most)[0]
-    for column in columns[1:]:
-        own, labels = table.labels(column, most=most)
-        codes = np.unique(codes.astype(np.int64) * len(labels) + own, return_inverse=True)[1]
-    ends = np.bincount(codes).cumsum()[:-1]
-    return [_compact(rows) for rows in np.split(np.argsort(codes, kind="stable"), ends)]
-
-
-def _compact(rows: np.ndarray) -> Rows:
-    steps = np.diff(rows) if len(rows) > 1 else np.ones(1, int)
-    even = 0 < steps.min() == steps.max()
-    return range(int(rows[0]), int(rows[-1]) + 1, int(steps[0])) if even else rows
-
-
-def find_chains(
-    table: Table, free: list[Column], times: Column | None
-) -> tuple[list[Column], list[Rows]]:
-    """The columns that tell chains apart, and the rows of each chain."""
-    called = [column for column in table.called["chains"] if column in free]
-    chosen = [column for column in called if table.is_frame or not column.has_fractions]
-    if table.program.name:
-        return chosen, split(table, chosen)
-    units = [x for x in free if is_named(x, f"{_CHAIN}|{_UNIT}") and not x.has_fractions]
-    # In a frame, a walker may be where a random walk is, so its rows have to bear it out.
-    sure = [x for x in units if is_named(x, _CHAIN) and not (table.is_frame and x.key == "walker")]
-    chosen = list(dict.fromkeys(chosen + sure))
-    groups, unused = split(table, chosen), set(free)
-    clocks = [x for x in table.numbers if x is times or (x in unused and is_named(x, _CLOCK))]
-    constants = [] if chosen else table.called["per_chain"]
-    for column in (x for x in units + constants if x not in chosen):
-        if column in table.numbers and _always_rises(table, column, groups):
-            continue
-        try:
-            finer = split(table, [*chosen, column])
-        except ValueError:
-            # Missing or countless labels do not name chains. The counters are still checked.
-            continue
-        if column in constants and min(map(len, finer)) == 1:
-            continue  # It changes at every row of a warm-up.
-        # An ID may also name a customer in one queue's log, so its name alone is not enough.
-        ordered = {x: _is_ordered(table, x, groups) for x in clocks if x is not column}
-        least = 10 if any(ordered.values()) else 2
-        regular = least * len(finer) <= table.rows and all(isinstance(x, range) for x in finer)
-        needed = 2 * len(finer) <= table.rows and any(
-            _is_ordered(table, x, finer) for x, already in ordered.items() if not already
-        )
-        if len(finer) > len(groups) and (regular or needed):
-            chosen, groups = [*chosen, column], finer
-    return chosen, groups
-
-
-def is_identifier(column: Column) -> bool:
-    return is_named(column, _IDENTIFIER) and not column.has_fractions
-
-
 def _steps(table: Table, column: Column, groups: list[Rows]) -> Float[np.ndarray, " steps"]:
     counts, start = table.numbers[column], 0
     steps = np.empty(sum(max(len(rows) - 1, 0) for rows in groups))
@@ -107,12 +40,12 @@ def _steps(table: Table, column: Column, groups: list[Rows]) -> Float[np.ndarray
     return steps
 
 
-def _always_rises(table: Table, column: Column, groups: list[Rows]) -> bool:
+def always_rises(table: Table, column: Column, groups: list[Rows]) -> bool:
     """Whether it rises at every row of every chain."""
     return bool((_steps(table, column, groups) > 0).all())
 
 
-def _is_ordered(table: Table, column: Column, groups: list[Rows]) -> bool:
+def is_ordered(table: Table, column: Column, groups: list[Rows]) -> bool:
     steps = _steps(table, column, groups)
     advances = (steps >= 0).all() and 5 * np.count_nonzero(steps) > 3 * len(steps)
     return bool(advances) or sorted_by(table, column, groups) is not None
@@ -123,25 +56,53 @@ def sorted_by(table: Table, column: Column, groups: list[Rows]) -> list[Rows] | 
     labels = table.numbers[column]
     if column not in table.called["counters"] or not (table.is_frame or (labels % 1 == 0).all()):
         return None
-    if _always_rises(table, column, groups):
+    if always_rises(table, column, groups):
         return groups
-    groups = [_compact(np.asarray(rows)[labels[at(rows)].argsort()]) for rows in groups]
-    return groups if _always_rises(table, column, groups) else None
+    groups = [compact(np.asarray(rows)[labels[at(rows)].argsort()]) for rows in groups]
+    return groups if always_rises(table, column, groups) else None
 
 
-def _is_index(table: Table, column: Column) -> bool:
-    """Whether it is the nameless first column that pandas and R write."""
+def is_index(table: Table, column: Column) -> bool:
+    """Whether it is a frame's nameless index, or the column that pandas and R write it in."""
+    if column.key == "unnamed: 0" or (column.key == "index" and column in table.levels):
+        return True
     return column is table.columns[0] and not column.name and any(x.name for x in table.columns)
+
+
+def is_row_number(table: Table, column: Column, groups: list[Rows]) -> bool:
+    """Whether it only numbers the rows, in whatever order."""
+    is_counting = is_named(column, _ROW) and not column.has_fractions
+    return is_index(table, column) or (is_counting and always_rises(table, column, groups))
+
+
+def is_shuffled(table: Table, column: Column, groups: list[Rows]) -> bool:
+    """Whether it is out of order in some chain, and neither restarts nor just counts down."""
+
+    def is_so(counts: Float[np.ndarray, " rows"]) -> bool:
+        falls = counts[1:] < counts[:-1]
+        if falls.all() or not falls.any():
+            return False
+        return _never_repeats(counts) or (_often_falls(counts) and not _evenly_spaced(falls))
+
+    return any(is_so(table.numbers[column][at(rows)]) for rows in groups)
+
+
+def _never_repeats(counts: Float[np.ndarray, " rows"]) -> bool:
+    return len(np.unique(counts)) == len(counts)
+
+
+def _often_falls(counts: Float[np.ndarray, " rows"]) -> bool:
+    return int((counts[1:] < counts[:-1]).sum()) > _SHUFFLED_FALLS * len(counts)
 
 
 def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
     """Whether the column numbers or times the rows, even if it restarts or repeats."""
     # Of the names that programs give to counters, only "iteration" is ever that of a quantity.
     is_label = table.is_frame and column in table.called["counters"] and column.key != "iteration"
-    if is_label or _is_index(table, column):
+    if is_label or is_index(table, column):
         return True
     first = column is table.columns[0] and len(table.columns) > 1
-    named = is_named(column, _CLOCK)
+    named = is_named(column, CLOCK)
     opening = table.numbers[column][at(groups[0][:50])]
     if not (named or (np.diff(opening) < 0).sum() <= (8 if first else 5)):
         return False
@@ -154,10 +115,10 @@ def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
     even = rises > 0 and high - low <= (0 if whole and not falls else 0.11) * high
     # The parts of a date repeat or restart within one series.
     ties = len(steps) - rises - falls
-    if is_named(column, _CALENDAR if falls else f"{_CALENDAR}|year") and ties + falls:
+    if is_named(column, CALENDAR if falls else f"{CALENDAR}|year") and ties + falls:
         return False
     if named:
-        shuffled = is_named(column, _STEP) and whole and len(set(opening)) == 50
+        shuffled = is_named(column, f"{STEP}|{_ROW}") and whole and len(set(opening)) == 50
         mostly_rises = rises >= max(3 * falls, 1)
         restarts = even and whole and _evenly_spaced(falling)
         return mostly_rises or restarts or shuffled or falls == len(steps) > 10
@@ -175,13 +136,14 @@ def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> lis
     plain = [
         x
         for x in found
-        if is_named(x, _STEP)
-        or (is_named(x, _COUNTER) and not is_named(x, TIME) and _always_rises(table, x, groups))
+        if is_named(x, STEP)
+        or (is_named(x, _COUNTER) and not is_named(x, TIME) and always_rises(table, x, groups))
+        or ((is_index(table, x) or is_named(x, _ROW)) and is_shuffled(table, x, groups))
     ]
     for column in (x for x in found if x not in plain):
-        if is_named(column, TIME):
+        if is_named(column, TIME) or (column in table.levels and column.has_fractions):
             _mention_gaps(table, column, groups)
-        if not plain and not _always_rises(table, column, groups):
+        if not plain and not always_rises(table, column, groups):
             table.source.note(
                 f"{quoted(column.title)} repeats or runs back, but the rows are taken as they "
                 f"come. If it restarts with each chain, pass --counter {column.flag}; see --chains."
@@ -189,22 +151,44 @@ def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> lis
     return plain
 
 
-def mention_turns(table: Table, columns: list[Column]) -> None:
-    """Look for chains whose rows take turns: a column's mean then depends on the row's turn."""
-    if any(is_named(x, f"{_STEP}|{TIME}|{_CALENDAR}|year|date") for x in table.columns):
-        return
-    periods = range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1)
-    for turns, column in itertools.product(periods, columns[:_COLUMNS_FOR_TURNS]):
-        length = min(table.rows // turns, 4 * _FEWEST_ROUNDS) // _BATCHES * _BATCHES * turns
-        numbers = table.numbers[column][:length].reshape(_BATCHES, -1, turns)
-        patterns = numbers.mean(1) - numbers.mean((1, 2))[:, None]
-        # Draws that swing from side to side have a pattern too, but it does not last.
-        chance = max(_TURNS_FRACTION * numbers.var(), _LASTING * patterns.var(0).mean())
-        if np.ptp(numbers) > 0 and patterns.mean(0).var() > chance:
-            problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
-            remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
-            table.source.note(WarningNote(f"{problem}. {remedy}."))
-            return
+def deciding(
+    table: Table, found: list[Column], every: list[Column], dated: list[Column], groups: list[Rows]
+) -> list[Column]:
+    """The counters that the rows must obey. Sorting a frame by time leaves its index shuffled."""
+    stale = [x for x in found if is_named(x, _ROW) or is_index(table, x)]
+    if not (stale := [x for x in stale if is_shuffled(table, x, groups)]):
+        return found
+    clocks = [_steps(table, x, groups) for x in every if is_named(x, CLOCK)]
+    clocks += [_date_steps(table, x, groups) for x in dated]
+    is_sorted = any(steps.any() and (steps >= 0).all() for steps in clocks)
+    return [x for x in found if x not in stale] if is_sorted else found
+
+
+def _date_steps(table: Table, column: Column, groups: list[Rows]) -> Float[np.ndarray, " steps"]:
+    """The seconds between the first rows of each chain. Dates that are not asked for may be bad."""
+    seconds = timelines([column.cells[:_DATES_JUDGED]])[0].seconds
+    opening = (np.asarray(rows[:_DATES_JUDGED]) for rows in groups)
+    steps = np.concatenate([np.diff(seconds[rows[rows < len(seconds)]]) for rows in opening])
+    return steps[np.isfinite(steps)]
+
+
+def mention_dates(table: Table, column: Column, groups: list[Rows]) -> None:
+    """Dates get the notes that other times get, but split no chain and refuse none."""
+    steps = _date_steps(table, column, groups)
+    if (steps < 0).any():
+        table.source.note(
+            f"{quoted(column.title)} runs back, but the rows are taken as they come. If they are "
+            "out of order, sort them by it; if it restarts with each chain, see --chains."
+        )
+    if len(lengths := abs(steps)) and lengths.max() > _EVEN * lengths.min():
+        _mention_uneven(table, column)
+
+
+def _mention_uneven(table: Table, column: Column) -> None:
+    table.source.note(
+        f"{quoted(column.title)} is uneven, but each row counts once. If a row holds until the "
+        f"next, as in a log of events, pass --times {column.flag}."
+    )
 
 
 def _evenly_spaced(marked: np.ndarray) -> bool:
@@ -237,11 +221,17 @@ def follow(
         if not len(starts):
             chains.append(rows)
             continue
+        if _often_falls(own) and _never_repeats(own):
+            if "counter" not in roles:
+                raise _out_of_order(table, column, roles)
+            table.source.note(f"sorted the rows by {title}.")
+            chains.append(np.asarray(rows)[own.argsort()])
+            continue
         restarts = own[starts] < own[starts - 1]
         anew = restarts & (own[starts] <= own[0])
         rare = 3 * len(starts) < len(own)
         # A counter of no known name, or a column of labels, may hide stacked variables.
-        known = _is_index(table, column) or is_named(column, _COUNTER)
+        known = is_index(table, column) or is_named(column, _COUNTER)
         evident = rare and anew.all() and known and not labels
         if program and rare and not roles:
             cuts = starts[anew]
@@ -272,16 +262,26 @@ def _without_overlap(table: Table, column: Column, rows: Rows) -> Rows:
     return np.asarray(rows)[kept]
 
 
+def _out_of_order(table: Table, column: Column, roles: set[str]) -> ValueError:
+    otherwise = "" if roles else " If they are in order as they stand, pass --counter none."
+    return table.source.error(
+        f"going by {quoted(column.title)}, the rows are shuffled or reversed, and an error bar "
+        f"needs them in order. To sort them by it, pass --counter {column.flag}.{otherwise}"
+    )
+
+
 def _disorder(
     table: Table, column: Column, row: int, restarts: bool, labels: list[Column]
 ) -> ValueError:
     remedies = ["Name the column that tells chains apart with --chains"]
     if labels:
         remedies = [
-            f"If {titles(labels)} names chains, pass --chains",
-            "if variables, give each a column",
+            f"If {titles(labels[:1])} names resources or variables, pass --by {labels[0].flag}",
+            f"if chains, --chains {labels[0].flag}",
         ]
-    if restarts:
+    if restarts and _often_falls(table.numbers[column]):
+        remedies.append("if the rows are shuffled or reversed, sort them")
+    elif restarts:
         remedies.append(f"if each run of it is a chain, pass --counter {column.index + 1}")
     if restarts and len(table.columns) == 2 and not column.name:
         remedies.append("for CODA output, name its index with --index")
@@ -300,13 +300,10 @@ def _mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
         counts = table.numbers[column][at(rows)]
         # MrBayes counts 1, 100, 200, and a run may end between two of its outputs.
         inner = np.diff(counts[1:-1] if table.program.name else counts)
-        if len(inner) == 0 or inner.max() <= 1.12 * inner.min():
+        if len(inner) == 0 or inner.max() <= _EVEN * inner.min():
             continue
         if is_named(column, TIME) or (counts[:50] % 1 > 0).any():
-            table.source.note(
-                f"{quoted(column.title)} is uneven, but each row counts once. If a row holds "
-                f"until the next, as in a log of events, pass --times {column.flag}."
-            )
+            _mention_uneven(table, column)
         else:
             after = counts[int((inner > inner.min()).argmax()) + 1 + bool(table.program.name)]
             table.source.note(

@@ -34,6 +34,8 @@ class Chains:
         divergent: Whether the sampler's trajectory diverged.
         notes: Each guess that was made, and each row or column that was left out. Read them.
         labels: The name of each atom. In a sequence of states, each state is an atom of weight 1.
+        series: With `by`, the label of each chain's series. `summary` estimates each apart.
+        independent: Whether each draw is a replication of its own, as a run's summary is.
     """
 
     names: tuple[str, ...]
@@ -44,6 +46,8 @@ class Chains:
     divergent: list[Bool[np.ndarray, " _draws"]] | None = None
     notes: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    series: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
+    independent: bool = dataclasses.field(default=False, kw_only=True)
     _skipped: int = dataclasses.field(default=0, kw_only=True, repr=False)  # counts as warm-up
     _wrapped: frozenset[str] = dataclasses.field(default=frozenset(), kw_only=True, repr=False)
     # What was subtracted from log weights to make the durations.
@@ -70,6 +74,7 @@ def read_draws(
     states: str | int | None = None,
     chains: str | int | None = None,
     counter: str | int | None = None,
+    by: str | int | None = None,
     skip: int = 0,
     table: int | None = None,
     time_axis: int | None = None,
@@ -92,11 +97,12 @@ def read_draws(
         weights: Chances of regeneration, or 0/1 marks.
         atoms: The regeneration sequence of each weight.
         durations: The time spent at each draw, or its importance weight.
-        times: The time from which each row holds, in a log of events.
+        times: The time from which each row holds, in a log of events. Dates count as seconds.
         counts: How many times each row repeats.
         states: The labels of a Markov chain's states.
         chains: The columns that tell several chains apart.
         counter: The column that counts the rows. A chain starts wherever it restarts.
+        by: The columns that tell several series apart, such as the resources in one log.
         skip: Draws to discard from the start of each chain, after any saved warm-up. `summary`
             counts them as it does its `burn_in`.
         table: Which of several tables in a file, from 1.
@@ -167,6 +173,8 @@ def gathered(reading: Reading) -> Chains:
         tuple(names),
         notes=tuple(reading.notes),
         labels=tuple(labels),
+        series=tuple(chain.series for chain in reading.chains if chain.series),
+        independent=reading.chains[0].independent,
         _skipped=reading.skipped,
         **parts,
     )
@@ -233,6 +241,12 @@ def _reordered(chain: ChainColumns, first: ChainColumns) -> ChainColumns:
         raise ValueError(
             f"{chain.origin} has {', '.join(chain.arrays)}, but {first.origin} has "
             f"{', '.join(first.arrays)}. Pooled files need the same columns."
+        )
+    if chain.independent != first.independent:
+        one, other = (chain, first) if chain.independent else (first, chain)
+        raise ValueError(
+            f"{one.origin} has a row for each replication, but {other.origin} has draws in order. "
+            "Analyze them apart, or pass --chains none if both have draws in order."
         )
     own, wanted = ([name.casefold() for name in x.names] for x in (chain, first))
     if chain.names == first.names:

@@ -9,17 +9,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jregen.io._arrays import refusing_damage
+from jregen.io._cells import natural_order, parse
 from jregen.io._source import Source, listed
 from jregen.io._table import Program, RowBatch, Table
 
 
 def is_frame(data: Any) -> bool:
-    """Whether it has columns, or is a pandas Series with a named index."""
+    """Whether it has columns, or is a pandas Series whose index says something of its rows."""
     kind = type(data)
     if hasattr(kind, "iloc"):
-        return data.ndim == 2 or any(data.index.names)
+        return data.ndim == 2 or any(data.index.names) or _may_order_rows(data.index)
     is_column = hasattr(kind, "dtype") or hasattr(kind, "chunks")
     return hasattr(kind, "__arrow_c_stream__") and not is_column
+
+
+def _may_order_rows(index: Any) -> bool:
+    """Whether a pandas index holds times, or row numbers that are out of order."""
+    kind = index.dtype.kind
+    return kind in "fmM" or (kind in "iu" and not index.is_monotonic_increasing)
 
 
 def table_from_frame(frame: Any, source: Source) -> Table:
@@ -34,11 +41,10 @@ def table_from_frame(frame: Any, source: Source) -> Table:
         indices = [column.index for column in table.columns]
         arrays = _from_pandas(frame.iloc[:, indices]) if is_pandas else frame.select(indices)
         _refuse_nested(arrays.schema, source)
-        labels = {column.index for column in table.called["chains"] + table.called["counters"]}
-        each = zip(indices, (array.combine_chunks() for array in arrays.columns), strict=True)
-        return [
-            RowBatch({i: _cells(_ranked(x) if i in labels else x) for i, x in each}, len(frame))
-        ]
+        own = dict(zip(indices, (array.combine_chunks() for array in arrays.columns), strict=True))
+        own |= {x.index: _ranked(own[x.index]) for x in table.called["chains"]}
+        own |= {x.index: _counted(own[x.index]) for x in table.called["counters"]}
+        return [RowBatch({index: _cells(array) for index, array in own.items()}, len(frame))]
 
     table = Table(source, names, row_batches, len(frame), Program(levels=levels))
     return table
@@ -51,7 +57,8 @@ def _with_index(frame: Any) -> tuple[Any, tuple[str, ...]]:
     frame.columns = [*map(str, frame.columns)]
     for place, given in enumerate(index.names):
         name = str(given or (f"level_{place}" if index.nlevels > 1 else "index"))
-        if name not in frame.columns and (given or place or not index.is_monotonic_increasing):
+        is_plain = index.is_monotonic_increasing and not _may_order_rows(index)
+        if name not in frame.columns and (given or place or not is_plain):
             frame = frame.join(index.get_level_values(place).to_frame(index=False, name=name))
             levels.append(name)
     return frame, tuple(levels)
@@ -79,6 +86,19 @@ def _ranked(labels: Any) -> Any:
         return labels
     text = labels.cast(pa.string()) if "view" in str(labels.type) else labels
     return pc.if_else(text.is_valid(), pc.rank(text, tiebreaker="dense"), None)
+
+
+def _counted(labels: Any) -> Any:
+    """The labels of draws as numbers. Text is in natural order, in which 2 comes before 10."""
+    if pa.types.is_dictionary(labels.type) and not labels.type.ordered:
+        labels = labels.dictionary.cast(pa.string()).take(labels.indices)
+    if "string" not in str(labels.type):
+        return _ranked(labels)
+    labels = labels.cast(pa.string())
+    if np.isfinite(numbers := parse(labels.fill_null(""), ".")).all():
+        return pa.array(numbers)
+    in_order = sorted(labels.drop_null().unique().to_pylist(), key=natural_order)
+    return pc.index_in(labels, pa.array(in_order, pa.string()))
 
 
 def table_from_parquet(source: Source) -> Table:

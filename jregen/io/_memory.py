@@ -53,7 +53,10 @@ def places_of(names: Sequence[str], source: Source, request: Request) -> dict[st
     table = Table(source, [*names], list, 1, Program())
     request = dataclasses.replace(request, roles={"durations": "none"} | request.roles)
     values, roles, _ = stated_roles(table, request)
-    values = values or [column for column in table.columns if column not in roles.values()]
+    divergent = table.called["divergent"]
+    taken = {*roles.values(), *divergent}
+    values = values or [column for column in table.columns if column not in taken]
     if not values:
         raise source.error(f"there are no draws but {', '.join(names)}.")
-    return {"values": [x.index for x in values]} | {role: [x.index] for role, x in roles.items()}
+    columns = {"values": values, "divergent": divergent} | {role: [x] for role, x in roles.items()}
+    return {role: [column.index for column in own] for role, own in columns.items()}

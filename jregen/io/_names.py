@@ -13,7 +13,7 @@ class Names(NamedTuple):
         chains: Labels the chains.
         counters: Labels the draws, so that the rows may come in any order.
         per_chain: Is constant within a chain, and so tells apart chains that have no labels.
-        divergent: Marks a divergent trajectory.
+        divergent: Marks a divergent trajectory. A sampler in several parts has an array of them.
         log_weights: The logarithm of an importance weight.
         own: Describes the program's work and not the model, so is averaged only on request.
     """
@@ -28,16 +28,18 @@ class Names(NamedTuple):
     own: str = ""
 
 
+_INDEX = r"(?:\[.*\])?"
+
 PROGRAMS = (
     # And PyMC and NumPyro. `to_dataframe` puts the group before the name.
     Names(
         "ArviZ",
         chains="chain",
         counters="draw",
-        divergent=r"diverging|\('sample_stats', 'diverging'\)|divergent__",
+        divergent=rf"(?:diverging|divergent__){_INDEX}|\('sample_stats', 'diverging{_INDEX}'.*\)",
         own=".+__",
     ),
-    Names("BlackJAX", divergent="is_divergent"),
+    Names("BlackJAX", divergent=f"is_divergent{_INDEX}"),
     Names("Stan", per_chain="stepsize__", divergent="divergent__", own=".+__"),
     Names("CmdStanPy", chains="chain__", counters="iter__|draw__"),
     Names("CmdStanPy", ("chain__",), own=".+__"),

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from jregen.io._source import FlagError, quoted
-from jregen.io._table import Column, Table
+from jregen.io._table import Column, Table, titles
 
 # The column that a flag names for a role, or `None` if it says that there is none.
 Asked = dict[str, Column | None]
@@ -21,13 +21,14 @@ class Request:
     values: tuple[str, ...] = ()
     roles: dict[str, str] = dataclasses.field(default_factory=dict)
     chains: str | None = None
+    by: str | None = None
     skip: int = 0
-    keep_na: bool = False
     prefer_values: bool = False
 
     def narrowed(self, variables: list[str]) -> list[str]:
         """The variables that are worth reading, where each may have many columns."""
-        asked = ",".join([*self.values, *self.roles.values(), self.chains or ""]).casefold()
+        names = [*self.values, *self.roles.values(), self.chains or "", self.by or ""]
+        asked = ",".join(names).casefold()
         if not self.values or re.search(r"(?:^|,) *[0-9]+ *,", asked):
             return variables
         return [name for name in variables if name.casefold() in asked] or variables
@@ -44,13 +45,15 @@ def request_of(flags: dict[str, Any], prefer_values: bool = False) -> Request:
     if len(given & TIMED) > 1:
         raise FlagError("give only one of --durations, --times and --counts.")
     values = [flags["values"]] if isinstance(flags["values"], str | int) else flags["values"]
+    chains, by = (None if flags.get(x) is None else str(flags[x]) for x in ("chains", "by"))
+    has_series = by is not None and by.casefold() != "none"
     return Request(
         values=tuple(map(str, () if values is None else values)),
         roles=roles,
-        chains=None if flags["chains"] is None else str(flags["chains"]),
+        chains=chains,
+        by=by,
         skip=flags["skip"],
-        keep_na=flags.get("na_is_state", False),
-        prefer_values=prefer_values or "states" in roles or "times" in given,
+        prefer_values=prefer_values or "states" in roles or "times" in given or has_series,
     )
 
 
@@ -69,9 +72,8 @@ def stated_roles(table: Table, request: Request) -> tuple[list[Column], dict[str
         averaged = role == "counter" and column in values
         if not (role in overruled or averaged or column in roles.values()):
             roles[role] = column
-    for column in table.called["divergent"]:
-        roles["divergent"] = column
-        table.source.note(f"read {quoted(column.title)} as the sampler's divergences.")
+    if divergent := table.called["divergent"]:
+        table.source.note(f"read {titles(divergent)} as the sampler's divergences.")
     for column in [] if "durations" in overruled else table.called["log_weights"]:
         roles["log_weights"] = column
         table.source.note(
@@ -81,9 +83,9 @@ def stated_roles(table: Table, request: Request) -> tuple[list[Column], dict[str
     return values, roles, asked
 
 
-def stated_chains(table: Table, request: Request) -> list[Column]:
-    is_none = request.chains is None or _is_none(table, request.chains)
-    return [] if is_none else _named(table, str(request.chains), "--chains")
+def stated_labels(table: Table, names: str | None, option: str) -> list[Column]:
+    """The columns that `--chains` or `--by` names."""
+    return [] if names is None or _is_none(table, names) else _named(table, names, option)
 
 
 def _is_none(table: Table, name: str) -> bool:

@@ -1,10 +1,12 @@
 """Which column holds the values, which the weights, and so on. Each guess gets a note."""
 
 import re
+from typing import NamedTuple
 
 from jregen.io import _counters as counters
+from jregen.io import _grouping as grouping
 from jregen.io._cells import Cells, cell_text, is_text
-from jregen.io._request import TIMED, Asked, Request, stated_chains, stated_roles
+from jregen.io._request import TIMED, Asked, Request, stated_labels, stated_roles
 from jregen.io._source import quoted
 from jregen.io._table import Column, Rows, Table, titles
 
@@ -25,53 +27,99 @@ _FRAME_MEANINGS = _MEANINGS | {
 _TOTALS = r"(?i)(?:grand |sub)?(?:totals?|sums?|summe|gesamt|mean|average|avg|median|std|sd)\W*"
 
 
-def assign(table: Table, request: Request) -> tuple[list[Column], dict[str, Column], list[Rows]]:
-    """Load the table. Give its value columns, the column for each other role, and the chains."""
+class Assignment(NamedTuple):
+    """What a table's columns are for, and which of its rows belong together."""
+
+    values: list[Column]
+    roles: dict[str, Column]
+    groups: list[Rows]  # the chains
+    series: list[str]  # the label of each chain's series, or "" if there is but one
+    independent: bool  # whether each row is a replication, so that a group is a sample of them
+
+
+def assign(table: Table, request: Request) -> Assignment:
+    """Load the table, and give each of its columns the role that is stated or guessed."""
     note, program, called = table.source.note, table.program, table.called
-    (values, roles, asked), chains = stated_roles(table, request), stated_chains(table, request)
-    chosen, taken = bool(values) or "states" in roles, {*values, *roles.values(), *chains}
+    values, roles, asked = stated_roles(table, request)
+    chains = stated_labels(table, request.chains, "--chains")
+    by = stated_labels(table, request.by, "--by")
+    chosen = bool(values) or "states" in roles
+    taken = {*values, *roles.values(), *chains, *by, *called["divergent"]}
     hidden = set(called["own"]).difference(taken, called["chains"], called["counters"])
     wanted = _worth_reading(table, taken) if chosen else table.columns
     free = [x for x in table.columns if x not in taken and x not in hidden]
 
     numeric = [x for role, x in roles.items() if role not in ("atoms", "states")] + values
-    others = [x for x in wanted if x not in taken and x not in hidden] + chains
-    table.load(numeric + [x for x in others if x.holds_numbers], roles.get("times"))
+    others = [x for x in wanted if x not in taken and x not in hidden] + chains + by
+    timers = [roles[role] for role in ("counter", "times") if role in roles]
+    table.load(numeric + called["divergent"] + [x for x in others if x.holds_numbers], timers)
     _refuse_totals(table, [x for x in table.columns if x not in taken and x.key not in _STATES])
 
-    if request.chains is None:
-        chains, groups = counters.find_chains(table, free, roles.get("times"))
-    else:
-        groups = counters.split(table, chains)
-    if chains:
-        note(f"split into {len(groups):,} chain(s) by {titles(chains)}.")
+    chains, groups, independent = _group(table, request, free, roles, chains, by)
     free = [column for column in free if column not in chains]
-    if not program.name and not table.is_frame:
-        _guess_weights(table, free, roles, asked, request.skip)
-    elif "counts" in roles and "counts" not in asked:
-        _read_multiplicities(table, roles)
-    free = [column for column in free if column not in roles.values()]
-    free, groups = _follow_counters(table, free, groups, roles, asked, keep_one=not chosen)
+    if independent:  # Such rows have no order, and no regenerations.
+        numbers = [column for column in free if column in table.numbers]
+        free = [x for x in free if not (x in numbers and counters.is_row_number(table, x, groups))]
+    else:
+        if not program.name and not table.is_frame:
+            _guess_weights(table, free, roles, asked, request.skip)
+        elif "counts" in roles and "counts" not in asked:
+            _read_multiplicities(table, roles)
+        free = [column for column in free if column not in roles.values()]
+        free, groups = _follow_counters(table, free, groups, roles, asked, keep_one=not chosen)
 
     if not chosen:
-        free = [column for column in free if column.name not in (program.levels or ())]
         guess = "states" not in asked and not program.name
-        values = _guess_values(table, free, roles, guess, request.prefer_values)
+        columns = [column for column in free if column not in table.levels]
+        values = _guess_values(table, columns, roles, guess, request.prefer_values or independent)
         if left_out := [x for x in called["own"] if x in hidden and x not in chains]:
             note(f"left out the program's own {titles(left_out)}; see --values.")
-    is_labelled = chains or request.chains or roles.keys() & {"counter", "times"}
+    if request.by is None and not program.name:
+        _look_for_series(table, free, values, roles, groups)
+    is_labelled = chains or request.chains or by or roles.keys() & {"counter", "times"}
     if len(groups) == 1 and not is_labelled and not program.name:
-        counters.mention_turns(table, values)
-    return values, roles, groups
+        grouping.mention_turns(table, values)
+    return Assignment(values, roles, groups, grouping.series_of(table, by, groups), independent)
 
 
 def _worth_reading(table: Table, taken: set[Column]) -> list[Column]:
     """The columns that may have a role. A wide table goes by names, and forgets the others."""
-    named = taken.union(*table.called.values(), table.columns[:1])
-    named |= {x for x in table.columns if x.key in _USUAL or counters.is_named(x, counters.ORDER)}
+    named = taken.union(*table.called.values(), table.columns[:1], table.levels)
+    named |= {x for x in table.columns if x.key in _USUAL or counters.is_named(x, grouping.ORDER)}
     if len(table.columns) > _MOST_EXAMINED:
         table.columns = [column for column in table.columns if column in named]
     return [x for x in table.columns if x in named or counters.counts_by_ones(table, x)]
+
+
+def _group(
+    table: Table,
+    request: Request,
+    free: list[Column],
+    roles: dict[str, Column],
+    chains: list[Column],
+    by: list[Column],
+) -> tuple[list[Column], list[Rows], bool]:
+    """The columns that label the chains, their rows, and whether each row is a replication."""
+    note, series = table.source.note, grouping.split(table, by)
+    if by:
+        note(f"split into {len(series):,} series by {titles(by)}.")
+    may_be_independent = not table.program.name and roles.keys() <= {"durations", "states"}
+    if request.chains is not None:
+        groups = grouping.split(table, by + chains)
+        replications = chains if may_be_independent and len(groups) == table.rows else []
+    else:
+        replications = grouping.find_replications(table, free, series) if may_be_independent else []
+        if not replications:
+            chains, groups = grouping.find_chains(table, free, roles.get("times"), by)
+    if replications:
+        note(
+            f"each row has a {titles(replications[:1])} of its own, so the rows are read as "
+            "independent replications. If they are one series in order, pass --chains none."
+        )
+        return replications, series, True
+    if chains:
+        note(f"split into {len(groups):,} chain(s){' in all' * bool(by)} by {titles(chains)}.")
+    return chains, groups, False
 
 
 def _follow_counters(
@@ -86,6 +134,7 @@ def _follow_counters(
     """The free columns that are no counters, and the chains that the counters leave."""
     # Stan and ArviZ write parameters alone, whatever their names.
     searched = free if table.program.free_counters or not table.program.name else []
+    dated = [] if roles.keys() & TIMED else [x for x in searched if x.holds_dates]
     searched = [column for column in searched if column in table.numbers]
     for column in searched if "counter" not in asked else []:
         if ordered := counters.sorted_by(table, column, groups):
@@ -93,7 +142,7 @@ def _follow_counters(
                 table.source.note(f"sorted the rows by {quoted(column.title)}.")
             groups = ordered
             break
-    found = [x for x in searched if counters.is_counter(table, x, groups)]
+    found = every = [x for x in searched if counters.is_counter(table, x, groups)]
     if table.is_frame:
         found = counters.plain_counters(table, found, groups)
     if keep_one and len(found) == len(free):
@@ -105,12 +154,29 @@ def _follow_counters(
         table.source.note(f"took {titles(found)} for counting the rows, and not for values.")
     if "counter" in asked and asked["counter"] is None:
         return free, groups
-    labels = [x for x in free if not x.holds_numbers and 1 < len(set(x.sample)) < len(x.sample)]
     named = [roles[role] for role in ("counter", "times") if role in roles]
-    for column in dict.fromkeys(named or found):
+    labels = [x for x in free if grouping.may_label_series(x)]
+    for column in dict.fromkeys(named or counters.deciding(table, found, every, dated, groups)):
         flags = {role for role, owner in roles.items() if owner is column}
         groups = counters.follow(table, column, groups, flags, labels)
+    for column in dated:
+        counters.mention_dates(table, column, groups)
     return free, groups
+
+
+def _look_for_series(
+    table: Table,
+    free: list[Column],
+    values: list[Column],
+    roles: dict[str, Column],
+    groups: list[Rows],
+) -> None:
+    """Labels that have no role, or are only guessed to be states, may be those of series."""
+    numbers = values or [column for column in free if column in table.numbers]
+    for column in (x for x in free if x.key not in _STATES):
+        is_all_there_is = column is roles.get("states") and not numbers
+        if grouping.may_label_series(column) and not is_all_there_is and values != [column]:
+            grouping.mention_series(table, column, numbers, groups)
 
 
 def _refuse_totals(table: Table, free: list[Column]) -> None:
@@ -193,7 +259,7 @@ def _guess_values(
     """The columns to average, unless the table is rather a sequence of states."""
     # A frame's numbers are values, whatever their names.
     doubted = [x for x in free if guess and not (table.is_frame and x.holds_numbers)]
-    identifiers = {x for x in doubted if len(free) > 1 and counters.is_identifier(x)}
+    identifiers = {x for x in doubted if len(free) > 1 and grouping.is_identifier(x)}
     numeric = [x for x in free if x.holds_numbers and x not in identifiers]
     labels = [x for x in doubted if _holds_labels(x, alone=len(free) == 1)]
     wants_states = not (prefer_values and numeric) or len(free) == 1
@@ -207,7 +273,7 @@ def _guess_values(
         raise table.source.error(f"no column of values was found among {among}. {remedy}")
     used = {*numeric, roles.get("states")}
     if ignored := [column for column in free if column not in used]:
-        repeats = any(len(set(x.sample)) < len(x.sample) for x in ignored)
+        repeats = any(len(set(x.sample)) < len(x.sample) for x in ignored if not x.holds_dates)
         remedy = " If one tells chains apart, pass --chains." if repeats else ""
         table.source.note(f"ignored {titles(ignored)}.{remedy}")
     for column in numeric:
@@ -230,11 +296,12 @@ def _other_meaning(table: Table, column: Column) -> str | None:
 def _holds_labels(column: Column, *, alone: bool) -> bool:
     if column.key in _STATES:
         return not column.has_fractions
-    if column.is_array or (not alone and column.holds_numbers and column.has_fractions):
+    is_measured = column.holds_dates or (column.holds_numbers and column.has_fractions)
+    if column.is_array or (is_measured and not alone):
         return False
     words = [cell for cell in column.sample if is_text(cell)]
     if alone and len(words) == len(column.sample):
         return True
-    # One stray word among numbers is a bad cell. Dates and row names never repeat.
+    # One stray word among numbers is a bad cell. Row names never repeat.
     repeated = len(set(words)) < len(words) and 50 * len(words) >= len(column.sample)
     return repeated and (alone or len(set(column.sample)) > 1) and not column.has_fractions

@@ -51,6 +51,7 @@ class Dialect:
         delimiter: One character; a space stands for any run of spaces and tabs.
         header: The line that holds the column names, counted from 1, or 0 if there is none.
         comment: What comment lines start with, or "" if there are none.
+        keeps_na: Whether NA, NaN and the like are labels, and not missing ones.
     """
 
     encoding: str | None = None
@@ -58,6 +59,7 @@ class Dialect:
     decimal: str | None = None
     header: int | None = None
     comment: str | None = None
+    keeps_na: bool = False
 
 
 def dialect_of(flags: Mapping[str, Any]) -> Dialect:
@@ -74,9 +76,8 @@ def dialect_of(flags: Mapping[str, Any]) -> Dialect:
     if header is not None and not (isinstance(header, int) and header > 0):
         raise FlagError(f"--header {header!r} is not a line, counted from 1. See --no-header.")
     header = 0 if flags["no_header"] else header
-    return Dialect(
-        flags["encoding"], delimiter, decimal, header, "" if comment == "none" else comment
-    )
+    comment, keeps_na = "" if comment == "none" else comment, flags.get("na_is_state", False)
+    return Dialect(flags["encoding"], delimiter, decimal, header, comment, keeps_na)
 
 
 class Line(NamedTuple):

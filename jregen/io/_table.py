@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jregen.io import _cells
 from jregen.io._cells import Cells, cell_text, is_missing, is_number, spelled
+from jregen.io._dates import are_dates, timelines
 from jregen.io._limits import MOST_STATES, require_memory
 from jregen.io._names import named_columns
 from jregen.io._source import EVERY_LINE, Source, listed, quoted
@@ -23,6 +24,7 @@ from jregen.io._text import EMPTY_CELL, check_width
 Rows = range | np.ndarray
 
 MEND = "Mend it: leaving the row out would join draws that were not neighbours."
+_PLAIN_DATES = "Write dates as 2030-01-31 14:05:09, and any zone as +01:00."
 _SAMPLE_ROWS = 500
 _BLOCK = 1 << 17
 _FEW_ROWS = 100  # in a batch of a wide file, whose columns are then parsed in one call
@@ -112,6 +114,10 @@ class Column:
             or all(map(is_missing, self.sample))
         )
 
+    @functools.cached_property
+    def holds_dates(self) -> bool:
+        return not self.holds_numbers and are_dates(self.cells)
+
     @property
     def has_fractions(self) -> bool:
         """Even in an accountant's (0.5) or 0.5-, which are refused, and so no labels."""
@@ -153,6 +159,11 @@ class Table:
         return {role: [self.columns[place] for place in places] for role, places in found.items()}
 
     @functools.cached_property
+    def levels(self) -> list[Column]:
+        """The columns that were a frame's index."""
+        return [x for x in self.columns if x.name in (self.program.levels or ())]
+
+    @functools.cached_property
     def _by_key(self) -> dict[str, list[Column]]:
         columns = collections.defaultdict(list)
         for column in self.columns:
@@ -182,9 +193,10 @@ class Table:
             raise self.source.error(f"{option} {quoted(wanted)} is not among its columns: {among}.")
         return found
 
-    def load(self, columns: Iterable[Column], dated: Column | None = None) -> None:
-        """Fill `numbers` with these columns, and count `rows`. Only `dated` may hold dates."""
-        columns = list(dict.fromkeys(columns))
+    def load(self, columns: Iterable[Column], timers: Iterable[Column] = ()) -> None:
+        """Fill `numbers` with these columns, and count `rows`. Only `timers` may hold dates."""
+        dated = [column for column in dict.fromkeys(timers) if column.holds_dates]
+        columns = [column for column in dict.fromkeys(columns) if column not in dated]
         indices = np.array([column.index for column in columns], int)
         remedy = "Choose fewer columns with --values."
         require_memory(8 * self.most_rows * len(columns), f"{self.source.name}: it", remedy)
@@ -200,9 +212,23 @@ class Table:
             else:
                 for own, index in zip(numbers, indices, strict=True):
                     own[rows] = batch.numbers(index)
-            if dated and not dated.holds_numbers:
-                numbers[columns.index(dated)][rows] = _cells.seconds(batch.cells[dated.index])
         self.numbers = {x: part[: self.rows] for x, part in zip(columns, numbers, strict=True)}
+        self.numbers |= {column: self._seconds(column) for column in dated}
+
+    def _seconds(self, column: Column) -> Float[np.ndarray, " rows"]:
+        own, *others = timelines(batch.cells[column.index] for batch in self.row_batches())
+        if (is_bad := np.isnan(own.seconds)).any():
+            row, problem = int(is_bad.argmax()), "is no date, or not of the others' kind or zone"
+        elif others:
+            row = int((own.seconds != others[0].seconds).argmax())
+            problem = "does not tell which number is the day"
+        else:
+            first = quoted(cell_text(column.cells, 0))
+            day = f", and {first} as on {own.first_day}" if own.first_day else ""
+            self.source.note(f"read {quoted(column.title)} as seconds{day}.")
+            return own.seconds
+        cell = quoted(self.cell(column, row)[0])
+        raise self.error(f"{cell} {problem}. {_PLAIN_DATES}", column, row)
 
     def finite(self, column: Column, chains: Iterable[Rows], remedy: str) -> None:
         """Refuse a cell of a loaded column that is no number, if it is in one of these chains."""
@@ -229,7 +255,7 @@ class Table:
             start += batch.rows
 
     def labels(
-        self, column: Column, *, keep_na: bool = False, most: int = MOST_STATES
+        self, column: Column, *, most: int = MOST_STATES
     ) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         """Each row's index among the column's labels, and those labels in natural order."""
         seen: dict[str, int] = {}
@@ -243,8 +269,9 @@ class Table:
                     f"different labels, and the limit is {most:,}. Measurements go in --values."
                 )
             codes[start : (start := start + len(own))] = np.array(known)[own]
-        for label in (x for x in seen if is_missing(x) and not (keep_na and x)):
-            remedy = "" if self.is_frame else " If it is a state, pass --na-is-state."
+        keeps_na = self.source.dialect.keeps_na
+        for label in (x for x in seen if is_missing(x) and not (keeps_na and x)):
+            remedy = "" if self.is_frame else " If it is a label, pass --na-is-state."
             problem = f"{quoted(label)} marks a missing draw.{remedy}"
             row = int((codes == seen[label]).argmax())
             raise self.error(problem if label else EMPTY_CELL, column, row)
@@ -305,6 +332,13 @@ def titles(columns: list[Column]) -> str:
 def at(rows: Rows) -> slice | np.ndarray:
     """The rows as NumPy indexes by them."""
     return slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+
+
+def compact(rows: np.ndarray) -> Rows:
+    """The rows as a range, if they are one."""
+    steps = np.diff(rows) if len(rows) > 1 else np.ones(1, int)
+    even = 0 < steps.min() == steps.max()
+    return range(int(rows[0]), int(rows[-1]) + 1, int(steps[0])) if even else rows
 
 
 def first_row(marked: Bool[np.ndarray, " rows"], chains: Iterable[Rows]) -> int | None:

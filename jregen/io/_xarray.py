@@ -5,6 +5,7 @@ import importlib.util
 from typing import Any
 
 from jregen.io._arrays import Arrays, chain_tables, refusing_damage
+from jregen.io._cells import natural_order
 from jregen.io._names import named_columns
 from jregen.io._request import Request
 from jregen.io._source import Source, listed
@@ -33,7 +34,7 @@ def read_posterior(data: Any, source: Source, request: Request) -> tuple[Arrays,
     elif "posterior" in data and hasattr(type(data["posterior"]), "data_vars"):
         posterior, groups = data["posterior"], [x for x in data if x != "posterior"]
     every = {str(name): x for name, x in getattr(posterior, "data_vars", posterior).items()}
-    found = [name for name, x in every.items() if _has_draws(x)]
+    found = [name for name, x in every.items() if has_draws(x)]
     if not found:
         raise source.error(
             "it has no posterior with the dimension 'draw'. Pass the group you mean."
@@ -41,17 +42,18 @@ def read_posterior(data: Any, source: Source, request: Request) -> tuple[Arrays,
     if left := [name for name in every if name not in found] + groups:
         source.note(f"read the posterior's draws and any divergences, and not {listed(left)}.")
     wanted = {*request.narrowed(found), *_divergent(found)}
-    variables = {name: _by_chain(every[name]) for name in found if name in wanted}
+    variables = {name: by_chain(every[name]) for name in found if name in wanted}
     if "sample_stats" in groups:
         for name in _divergent([*map(str, data["sample_stats"].data_vars)])[:1]:
-            flags, draws = _by_chain(data["sample_stats"][name]), next(iter(variables.values()))
+            flags, draws = by_chain(data["sample_stats"][name]), next(iter(variables.values()))
             variables["divergent__"] = _paired(flags, draws, source)
     axes = {name: [x[dim].values.tolist() for dim in x.dims[2:]] for name, x in variables.items()}
     return {name: x.values for name, x in variables.items()}, axes
 
 
-def _has_draws(array: Any) -> bool:
-    return hasattr(type(array), "dtype") and array.size and "draw" in axes_of(array)
+def has_draws(array: Any) -> bool:
+    """Whether it is a DataArray of draws."""
+    return hasattr(type(array), "dtype") and "draw" in axes_of(array) and array.size > 0
 
 
 def _divergent(names: list[str]) -> list[str]:
@@ -59,13 +61,16 @@ def _divergent(names: list[str]) -> list[str]:
     return [names[place] for place in places]
 
 
-def _by_chain(array: Any) -> Any:
+def by_chain(array: Any) -> Any:
+    """A DataArray as (chain, draw, ...), with its draws in order."""
     if "draw" not in array.dims:  # `arviz.extract` stacks the chains and the draws.
         array = array.unstack(array["draw"].dims)
     if "chain" not in array.dims:
         array = array.expand_dims("chain")
     draws = array.get_index("draw")
-    if draws.is_unique and not draws.is_monotonic_increasing:
+    if draws.is_unique and draws.inferred_type == "string":
+        array = array.sel(draw=sorted(draws, key=natural_order))
+    elif draws.is_unique and not draws.is_monotonic_increasing:
         array = array.sortby("draw")
     return array.transpose("chain", "draw", ...)
 

@@ -5,6 +5,8 @@ from typing import Any
 from jaxtyping import PyTree
 
 from jregen.methods._auto import Auto
+from jregen.methods._independent_runs import IndependentRuns
+from jregen.methods._method import AbstractMethod
 from jregen.methods._regenerative import Derandomized
 from jregen.methods._spectral import Spectral
 
@@ -15,3 +17,8 @@ SUMMARY_METHOD = Auto()
 def default_method(method: PyTree, weights: Any) -> PyTree:
     """`Spectral` if there are no weights and the caller named no method."""
     return Spectral() if weights is None and method is DEFAULT_METHOD else method
+
+
+def for_replications(method: AbstractMethod) -> AbstractMethod:
+    """What `Auto` comes to if each draw is a replication. Any other method was asked for."""
+    return IndependentRuns(covariance=method.covariance) if type(method) is Auto else method

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jregen._chain import Traits
 from jregen._method_names import method_name
-from jregen.checks._variance import RunEvidence, TotalVariance
+from jregen.checks._variance import FEWEST_DRAWS, RunEvidence, TotalVariance
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._stored import PieceScan, StoredPaths
@@ -90,6 +90,7 @@ class AbstractEstimator(AbstractMethod):
     """
 
     _uses_cycles: ClassVar[bool] = False  # whether those sums are `CycleSums`
+    _fewest_draws: ClassVar[int] = FEWEST_DRAWS  # that give an error bar
 
     def finish(self, memory: Any, totals: Any, path: SufficientStatistics) -> SufficientStatistics:
         """`path` with the sums that `variance` reads. By default those are the totals."""

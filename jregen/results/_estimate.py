@@ -26,7 +26,7 @@ Numbers = Float[Array, "*chain_and_column"]
 
 
 _PUBLIC_COLUMNS = ("mean", "tavc", "mcse", "ess", "dof", "variance", "status", "rhat", "split_rhat")
-_PER_COLUMN = (*_PUBLIC_COLUMNS, "_q5", "_q95", "_skew", "_excess", "_candidate")
+PER_COLUMN = (*_PUBLIC_COLUMNS, "_q5", "_q95", "_skew", "_excess", "_candidate")
 
 
 class Estimate(AbstractTable):
@@ -182,6 +182,17 @@ class Estimate(AbstractTable):
         return len(self._statistics.batch)
 
     @property
+    def _has_pools(self) -> bool:
+        return bool(np.any(self._statistics.sums.chains > 1))
+
+    @property
+    def _chooses_methods(self) -> bool:
+        return len(self._statistics.candidates) > 1
+
+    def _require_one_series(self, task: str) -> None:
+        """Refuse the result of `summary(by=...)`, unless these are the rows of one series."""
+
+    @property
     def _uses_cycles(self) -> Bool[Array, "*chain_and_column"]:
         """Where σ² comes from cycles."""
         each = [candidate.method._uses_cycles for candidate in self._statistics.candidates]
@@ -193,7 +204,7 @@ class Estimate(AbstractTable):
         return ["chain"] * self._batch_rank + ["column"] * 2
 
     def _select(self, columns: Int[np.ndarray, "*shape"], variables: Variables) -> "Estimate":
-        own = {name: self._take(getattr(self, name), columns) for name in _PER_COLUMN}
+        own = {name: self._take(getattr(self, name), columns) for name in PER_COLUMN}
         if self.covariance is not None:
             matrix = self.covariance if is_traced(self) else np.asarray(self.covariance)
             own["covariance"] = matrix[..., columns.reshape(-1, 1), columns.ravel()]
@@ -204,9 +215,9 @@ class Estimate(AbstractTable):
         low, high = self.interval()
         numbers = {"mean": self.mean, "low": low, "high": high}
         numbers |= {x: getattr(self, x) for x in ("tavc", "mcse", "ess", "dof", "variance")}
-        if np.any(self._statistics.sums.chains > 1):
+        if self._has_pools:
             numbers["rhat"] = self.rhat
-        if len(self._statistics.candidates) > 1:
+        if self._chooses_methods:
             numbers["method"] = self.method
         return numbers
 
@@ -214,7 +225,7 @@ class Estimate(AbstractTable):
         numbers: dict[str, Any] = {"sd": np.sqrt(self.variance)}
         if not np.isnan(self._q5).all():
             numbers |= {"q5": self._q5, "q95": self._q95}
-        if np.any(self._statistics.sums.chains > 1):
+        if self._has_pools:
             numbers["split_rhat"] = self.split_rhat
         return numbers
 

@@ -99,7 +99,8 @@ def judge(statistics: SufficientStatistics) -> Judgement:
 
     # Compare the chains.
     chains = _compare_chains(statistics, run, within, total)
-    short, frozen = too_short(run.draws, time), chains.frozen & ~constant
+    short = too_short(run.draws, time, statistics.method._fewest_draws)
+    frozen = chains.frozen & ~constant
     uninformed = short | frozen | within.uninformed | has_nothing_to_compare(chains.variance)
     has_no_error = uninformed | (chains.variance.total <= 0)
     squared_error = xp.where(has_no_error, np.inf, chains.variance.unbiased / (time * time))

@@ -30,6 +30,8 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts or not all(isinstance(part, Estimate) for part in parts):
         raise ValueError("pool needs a list of one or more Estimate objects.")
+    for part in parts:
+        part._require_one_series("pool")
     return stack(parts).pool()
 
 

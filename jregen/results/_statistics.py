@@ -25,6 +25,7 @@ class Estimator(Protocol):
     """What a result asks of its method. `methods.AbstractEstimator` says what each part means."""
 
     _uses_cycles: ClassVar[bool]
+    _fewest_draws: ClassVar[int]
 
     @property
     def _name(self) -> str: ...

@@ -1,0 +1,193 @@
+"""Which rows belong together: the columns that tell series, chains and replications apart."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jregen.io import _counters as counters
+from jregen.io._cells import cell_text
+from jregen.io._counters import CALENDAR, CLOCK, STEP, TIME, is_named
+from jregen.io._source import WarningNote, quoted
+from jregen.io._table import Column, Rows, Table, at, compact
+
+_MOST_CHAINS = 100_000
+_NUMBERED = r"(?:[ _.]?(?:id|idx|index|no|nr|num|number))?"
+_CHAIN = rf"(?:chain|walker){_NUMBERED}"
+_REPLICATION = rf"(?:run|rep|repl|replicate|replication|repetition|seed|sim|simulation){_NUMBERED}"
+_IDENTIFIER = r"(?:.*[ _.])?id"
+_UNIT = rf"{_REPLICATION}|replica|subject|person|patient|unit|particle|traj|trajectory|trial|path"
+_UNIT += rf"|episode|{_IDENTIFIER}"
+# Whole numbers are taken for the labels of series only under such names.
+_SERIES = rf"(?:resource|station|machine|node|variable|parameter|scenario){_NUMBERED}|{_IDENTIFIER}"
+ORDER = f"{CLOCK}|{_CHAIN}|{_UNIT}"  # has to be read, even if it is not averaged
+
+_MOST_SERIES = 100  # that are looked for
+_ROWS_FOR_SERIES = 4000
+_OWN_MEMORY = 5  # standard errors of a correlation
+_LEAST_LEAD = 0.2  # of one correlation over another
+_CLOSE = 0.5  # a correlation
+
+_MOST_TURNS = 16  # chains that are looked for in rows that take turns
+_COLUMNS_FOR_TURNS = 20
+_FEWEST_ROUNDS = 50
+_BATCHES = 5
+_LASTING = 4  # a pattern's variance, over that of its change from batch to batch
+_TURNS_FRACTION = 0.25  # of a column's variance, where chance gives about 1 / rounds
+
+
+def split(table: Table, columns: list[Column]) -> list[Rows]:
+    """The rows that share each combination of these columns' labels."""
+    if not columns:
+        return [range(table.rows)]
+    most = table.rows if table.is_frame else _MOST_CHAINS
+    codes = table.labels(columns[0], most=most)[0]
+    for column in columns[1:]:
+        own, labels = table.labels(column, most=most)
+        codes = np.unique(codes.astype(np.int64) * len(labels) + own, return_inverse=True)[1]
+    ends = np.bincount(codes).cumsum()[:-1]
+    return [compact(rows) for rows in np.split(np.argsort(codes, kind="stable"), ends)]
+
+
+def series_of(table: Table, by: list[Column], groups: list[Rows]) -> list[str]:
+    """The label of each chain's series, which is "" if no column tells series apart."""
+    labelled = [table.labels(column) for column in by]
+    return [",".join(labels[codes[rows[0]]] for codes, labels in labelled) for rows in groups]
+
+
+def find_replications(table: Table, free: list[Column], groups: list[Rows]) -> list[Column]:
+    """The columns that give each row of a series a replication of its own."""
+
+    def never_repeats(column: Column) -> bool:
+        try:
+            keys = table.numbers.get(column)
+            keys = table.labels(column, most=table.rows)[0] if keys is None else keys
+        except ValueError:  # Missing labels name nothing.
+            return False
+        return all(len(np.unique(keys[at(rows)])) == len(rows) for rows in groups)
+
+    named = [x for x in free if is_named(x, _REPLICATION) and not x.has_fractions]
+    found = [column for column in named if never_repeats(column)]
+    # One chain may log a seed for each of its steps.
+    steps = (x for x in free if found and is_named(x, STEP) and x in table.numbers)
+    return [] if any(counters.is_ordered(table, x, groups) for x in steps) else found
+
+
+def find_chains(
+    table: Table, free: list[Column], times: Column | None, by: list[Column]
+) -> tuple[list[Column], list[Rows]]:
+    """The columns that tell the chains of a series apart, and the rows of each chain."""
+    called = [column for column in table.called["chains"] if column in free]
+    chosen = [column for column in called if table.is_frame or not column.has_fractions]
+    if table.program.name:
+        return chosen, split(table, by + chosen)
+    units = [x for x in free if is_named(x, f"{_CHAIN}|{_UNIT}") and not x.has_fractions]
+    # In a frame, a walker may be where a random walk is, so its rows have to bear it out.
+    sure = [x for x in units if is_named(x, _CHAIN) and not (table.is_frame and x.key == "walker")]
+    chosen = list(dict.fromkeys(chosen + sure))
+    groups, unused = split(table, by + chosen), set(free)
+    clocks = [x for x in table.numbers if x is times or (x in unused and is_named(x, CLOCK))]
+    constants = [] if chosen else table.called["per_chain"]
+    for column in (x for x in units + constants if x not in chosen):
+        if column in table.numbers and counters.always_rises(table, column, groups):
+            continue
+        try:
+            finer = split(table, [*by, *chosen, column])
+        except ValueError:
+            # Missing or countless labels do not name chains. The counters are still checked.
+            continue
+        if column in constants and min(map(len, finer)) == 1:
+            continue  # It changes at every row of a warm-up.
+        # An ID may also name a customer in one queue's log, so its name alone is not enough.
+        ordered = {x: counters.is_ordered(table, x, groups) for x in clocks if x is not column}
+        least = 10 if any(ordered.values()) else 2
+        # The series of one replication take turns, so its rows are regular only all together.
+        layouts = [finer, split(table, [*chosen, column])] if by else [finer]
+        is_even = any(all(isinstance(rows, range) for rows in layout) for layout in layouts)
+        regular = least * len(finer) <= table.rows and is_even
+        needed = 2 * len(finer) <= table.rows and any(
+            counters.is_ordered(table, x, finer) for x, already in ordered.items() if not already
+        )
+        splits = len(finer) > len(groups)
+        if (regular or needed) if splits else is_named(column, _REPLICATION):
+            chosen, groups = [*chosen, column], finer
+    return chosen, groups
+
+
+def is_identifier(column: Column) -> bool:
+    return is_named(column, _IDENTIFIER) and not column.has_fractions
+
+
+def may_label_series(column: Column) -> bool:
+    """Whether it has a few labels, which repeat."""
+    if column.holds_numbers and (not is_named(column, _SERIES) or column.has_fractions):
+        return False
+    labels = len(set(column.sample))
+    return 1 < labels <= min(_MOST_SERIES, len(column.sample) / 2) and not column.holds_dates
+
+
+def mention_series(table: Table, column: Column, values: list[Column], groups: list[Rows]) -> None:
+    """Point to `--by` for a column that may label series, and refuse rows that show that it does.
+
+    It may as well hold kinds of event, or states, so its labels alone prove nothing.
+    """
+    rows = np.asarray(max(groups, key=len)[:_ROWS_FOR_SERIES])
+    rows = rows[rows < len(column.cells)]
+    labels = [cell_text(column.cells, row) for row in rows.tolist()]
+    codes = np.unique(labels, return_inverse=True)[1]
+    title, remedy = quoted(column.title), f"pass --by {column.flag}"
+    numbers = [table.numbers[x][rows] for x in values[:_COLUMNS_FOR_TURNS] if x is not column]
+    if len(groups) > 1 and len(set(labels)) == len(labels) > 1:
+        evidence = f"each chain has one row for each {title}"
+    elif _follow_their_labels(numbers, codes):
+        evidence = f"each row follows the last one with its {title}, and not the row above it"
+    else:
+        table.source.note(f"if each label in {title} is a series of its own, {remedy}.")
+        return
+    raise table.source.error(
+        f"{evidence}, so there are several series. To estimate each, {remedy}. To take all the "
+        "rows for one series, pass --by none."
+    )
+
+
+def _follow_their_labels(
+    columns: list[Float[np.ndarray, " rows"]], codes: Int[np.ndarray, " rows"]
+) -> bool:
+    """Where the label changes: whether some numbers recall their own label's last row.
+
+    None may recall the row above, as a queue's length does when arrivals and departures take turns.
+    """
+    by_label = np.argsort(codes, kind="stable")
+    later, earlier = by_label[1:], by_label[:-1]
+    returns = (codes[later] == codes[earlier]) & (later > earlier + 1)
+    later, earlier = later[returns], earlier[returns]
+    if len(later) < 2 or not columns:
+        return False
+
+    def memories(numbers: Float[np.ndarray, " rows"]) -> tuple[float, float]:
+        deviations = numbers - (np.bincount(codes, numbers) / np.bincount(codes))[codes]
+        own, above = (deviations[rows] for rows in (earlier, later - 1))
+        now = deviations[later]
+        return tuple(abs(now @ x) / np.sqrt((now @ now) * (x @ x)) for x in (own, above))
+
+    own, above = np.transpose([memories(numbers) for numbers in columns])
+    margin = max(_LEAST_LEAD, _OWN_MEMORY / np.sqrt(len(later)))
+    return bool((own > above + margin).any() and not (above > np.maximum(own, _CLOSE)).any())
+
+
+def mention_turns(table: Table, columns: list[Column]) -> None:
+    """Look for chains whose rows take turns: a column's mean then depends on the row's turn."""
+    if any(is_named(x, f"{STEP}|{TIME}|{CALENDAR}|year|date") for x in table.columns):
+        return
+    periods = range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1)
+    for turns, column in itertools.product(periods, columns[:_COLUMNS_FOR_TURNS]):
+        length = min(table.rows // turns, 4 * _FEWEST_ROUNDS) // _BATCHES * _BATCHES * turns
+        numbers = table.numbers[column][:length].reshape(_BATCHES, -1, turns)
+        patterns = numbers.mean(1) - numbers.mean((1, 2))[:, None]
+        # Draws that swing from side to side have a pattern too, but it does not last.
+        chance = max(_TURNS_FRACTION * numbers.var(), _LASTING * patterns.var(0).mean())
+        if np.ptp(numbers) > 0 and patterns.mean(0).var() > chance:
+            problem = f"{quoted(column.title)} jumps with a period of {turns} rows"
+            remedy = "If chains take turns, label them for --chains; if not, pass --chains none"
+            table.source.note(WarningNote(f"{problem}. {remedy}."))
+            return
