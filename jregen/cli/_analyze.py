@@ -27,8 +27,8 @@ _METHOD_FLAGS = ("method", "p", "atom", "second_atom", "batch_size")
 _MOST_CHAINS_DRAWN = 8
 
 
-class _Row(NamedTuple):
-    """The draws behind a row of the table."""
+class _ColumnOfSeries(NamedTuple):
+    """The draws behind one row of the table."""
 
     column: int
     chains: list[ChainColumns]
@@ -63,9 +63,9 @@ def execute(options: argparse.Namespace) -> Report:
         result, names, options.level, title, data | choice.settings(), timed=timed, stored=True
     )
     report.notes += [*reading.notes, *result.notes]
-    # A row of the table is one column of one series.
     members = [[x for x in chains if x.series == label] for label in series or [""]]
-    rows = [_Row(column, own) for column in range(len(names) // len(members)) for own in members]
+    columns = range(len(names) // len(members))
+    rows = [_ColumnOfSeries(column, own) for column in columns for own in members]
     report.warnings += _frozen(chains, rows, report.records)
     if options.plot and not (shares or first.independent):
         report.draw = functools.partial(_draw, rows, report.records, options.level)
@@ -144,7 +144,9 @@ def _estimate(chains: Chains, choice: MethodSettings, options: argparse.Namespac
         raise ValueError(with_flags(str(error), stored=True)) from None
 
 
-def _frozen(chains: list[ChainColumns], rows: list[_Row], records: list[Record]) -> list[str]:
+def _frozen(
+    chains: list[ChainColumns], rows: list[_ColumnOfSeries], records: list[Record]
+) -> list[str]:
     """Which chains are the frozen ones, since the pooled status does not say."""
     several = len({chain.origin for chain in chains}) < len(chains)
     frozen = []
@@ -158,7 +160,7 @@ def _frozen(chains: list[ChainColumns], rows: list[_Row], records: list[Record])
     return [f"Frozen: {', '.join(frozen[:8])}{' and more' * (len(frozen) > 8)}."] if frozen else []
 
 
-def _draw(rows: list[_Row], records: list[Record], level: float, path: Path) -> None:
+def _draw(rows: list[_ColumnOfSeries], records: list[Record], level: float, path: Path) -> None:
     from jregen.cli._pictures import draw_running_means
 
     def panel(row: int) -> tuple[Chains, int]:

@@ -141,7 +141,7 @@ def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> lis
         or ((is_index(table, x) or is_named(x, _ROW)) and is_shuffled(table, x, groups))
     ]
     for column in (x for x in found if x not in plain):
-        if is_named(column, TIME) or (column in table.levels and column.has_fractions):
+        if _holds_times(table, column):
             _mention_gaps(table, column, groups)
         if not plain and not always_rises(table, column, groups):
             table.source.note(
@@ -149,6 +149,11 @@ def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> lis
                 f"come. If it restarts with each chain, pass --counter {column.flag}; see --chains."
             )
     return plain
+
+
+def _holds_times(table: Table, column: Column) -> bool:
+    is_real_index = column in table.levels and column.is_array and column.cells.dtype.kind == "f"
+    return is_named(column, TIME) or is_real_index
 
 
 def deciding(
@@ -223,7 +228,7 @@ def follow(
             continue
         if _often_falls(own) and _never_repeats(own):
             if "counter" not in roles:
-                raise _out_of_order(table, column, roles)
+                raise _out_of_order(table, column, int(rows[starts[0]]), roles)
             table.source.note(f"sorted the rows by {title}.")
             chains.append(np.asarray(rows)[own.argsort()])
             continue
@@ -262,11 +267,13 @@ def _without_overlap(table: Table, column: Column, rows: Rows) -> Rows:
     return np.asarray(rows)[kept]
 
 
-def _out_of_order(table: Table, column: Column, roles: set[str]) -> ValueError:
+def _out_of_order(table: Table, column: Column, row: int, roles: set[str]) -> ValueError:
     otherwise = "" if roles else " If they are in order as they stand, pass --counter none."
-    return table.source.error(
-        f"going by {quoted(column.title)}, the rows are shuffled or reversed, and an error bar "
-        f"needs them in order. To sort them by it, pass --counter {column.flag}.{otherwise}"
+    return table.error(
+        "the rows are shuffled or reversed, and so not one series in order. To sort them by this "
+        f"column, pass --counter {column.flag}.{otherwise}",
+        column,
+        row,
     )
 
 
@@ -276,8 +283,8 @@ def _disorder(
     remedies = ["Name the column that tells chains apart with --chains"]
     if labels:
         remedies = [
-            f"If {titles(labels[:1])} names resources or variables, pass --by {labels[0].flag}",
-            f"if chains, --chains {labels[0].flag}",
+            f"If {titles(labels[:1])} names chains, pass --chains {labels[0].flag}",
+            f"if resources or variables, --by {labels[0].flag}",
         ]
     if restarts and _often_falls(table.numbers[column]):
         remedies.append("if the rows are shuffled or reversed, sort them")
@@ -302,7 +309,7 @@ def _mention_gaps(table: Table, column: Column, chains: list[Rows]) -> None:
         inner = np.diff(counts[1:-1] if table.program.name else counts)
         if len(inner) == 0 or inner.max() <= _EVEN * inner.min():
             continue
-        if is_named(column, TIME) or (counts[:50] % 1 > 0).any():
+        if _holds_times(table, column) or (counts[:50] % 1 > 0).any():
             _mention_uneven(table, column)
         else:
             after = counts[int((inner > inner.min()).argmax()) + 1 + bool(table.program.name)]

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jregen.io._cells import as_numpy, matches, parse, trimmed
 
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
-_DATE = r"\d{1,4}[-/. ]+(?:\d\d?|[a-z]+)[-/., ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}|\d+ days?"
+_DATE = r"\d+ days?|\d{1,4}[-/. ]+(?:\d\d?|[a-z]+)[-/., ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}"
 _CLOCK = r"(?P<hour>\d+):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?"
 _CLOCK += r"\s?(?:(?P<half>[ap])\.?m\.?)?"
 _ZONE = r"(?P<zone>(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,4})?(?: ?\[.*\])?"

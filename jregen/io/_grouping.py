@@ -19,17 +19,18 @@ _IDENTIFIER = r"(?:.*[ _.])?id"
 _UNIT = rf"{_REPLICATION}|replica|subject|person|patient|unit|particle|traj|trajectory|trial|path"
 _UNIT += rf"|episode|{_IDENTIFIER}"
 # Whole numbers are taken for the labels of series only under such names.
-_SERIES = rf"(?:resource|station|machine|node|variable|parameter|scenario){_NUMBERED}|{_IDENTIFIER}"
+_SERIES = rf"(?:resource|station|machine|node|variable|parameter|scenario){_NUMBERED}|.+[ _.]id"
 ORDER = f"{CLOCK}|{_CHAIN}|{_UNIT}"  # has to be read, even if it is not averaged
+
+_COLUMNS_EXAMINED = 20  # for signs of series or of turns
 
 _MOST_SERIES = 100  # that are looked for
 _ROWS_FOR_SERIES = 4000
-_OWN_MEMORY = 5  # standard errors of a correlation
+_OWN_MEMORY = 4  # standard errors of a correlation
 _LEAST_LEAD = 0.2  # of one correlation over another
 _CLOSE = 0.5  # a correlation
 
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
-_COLUMNS_FOR_TURNS = 20
 _FEWEST_ROUNDS = 50
 _BATCHES = 5
 _LASTING = 4  # a pattern's variance, over that of its change from batch to batch
@@ -119,60 +120,84 @@ def is_identifier(column: Column) -> bool:
 
 
 def may_label_series(column: Column) -> bool:
-    """Whether it has a few labels, which repeat."""
-    if column.holds_numbers and (not is_named(column, _SERIES) or column.has_fractions):
-        return False
-    labels = len(set(column.sample))
-    return 1 < labels <= min(_MOST_SERIES, len(column.sample) / 2) and not column.holds_dates
+    """Whether it has a few labels: words, or whole numbers under a name such as "station"."""
+    return (not column.holds_numbers or is_named(column, _SERIES)) and _has_few_values(column)
 
 
-def mention_series(table: Table, column: Column, values: list[Column], groups: list[Rows]) -> None:
-    """Point to `--by` for a column that may label series, and refuse rows that show that it does.
+def _has_few_values(column: Column) -> bool:
+    is_few = 1 < len(set(column.sample)) <= min(_MOST_SERIES, len(column.sample) / 2)
+    return is_few and not (column.has_fractions or column.holds_dates)
 
-    It may as well hold kinds of event, or states, so its labels alone prove nothing.
+
+def mention_series(
+    table: Table, unused: list[Column], values: list[Column], groups: list[Rows]
+) -> None:
+    """Point to `--by` for columns that may label series, and refuse rows that show that one does.
+
+    Labels may as well be kinds of event, or states, so by themselves they prove nothing.
     """
+    labels = [column for column in unused if may_label_series(column)]
+    values = values[:_COLUMNS_EXAMINED]
+    coded = [x for x in unused[:_COLUMNS_EXAMINED] if x not in labels and _has_few_values(x)]
+    for column in labels + coded:
+        evidence = _evidence_of_series(table, column, values, groups)
+        remedy = f"To estimate each, pass --by {column.flag}"
+        if evidence and column in labels:
+            raise table.source.error(
+                f"{evidence}, so there are several series. {remedy}. To take all the rows for one "
+                "series, pass --by none."
+            )
+        if evidence:
+            table.source.note(WarningNote(f"{evidence}, as if it labelled series. {remedy}."))
+        elif column in labels and values != [column]:
+            table.source.note(f"{quoted(column.title)} may label several series. {remedy}.")
+
+
+def _evidence_of_series(
+    table: Table, column: Column, values: list[Column], groups: list[Rows]
+) -> str | None:
     rows = np.asarray(max(groups, key=len)[:_ROWS_FOR_SERIES])
     rows = rows[rows < len(column.cells)]
     labels = [cell_text(column.cells, row) for row in rows.tolist()]
+    title = quoted(column.title)
+    if len(groups) > 1 and len(set(labels)) == len(labels) > 1 and may_label_series(column):
+        return f"each chain has one row for each {title}"
+    numbers = [table.numbers[x][rows] for x in values if x is not column]
     codes = np.unique(labels, return_inverse=True)[1]
-    title, remedy = quoted(column.title), f"pass --by {column.flag}"
-    numbers = [table.numbers[x][rows] for x in values[:_COLUMNS_FOR_TURNS] if x is not column]
-    if len(groups) > 1 and len(set(labels)) == len(labels) > 1:
-        evidence = f"each chain has one row for each {title}"
-    elif _follow_their_labels(numbers, codes):
-        evidence = f"each row follows the last one with its {title}, and not the row above it"
-    else:
-        table.source.note(f"if each label in {title} is a series of its own, {remedy}.")
-        return
-    raise table.source.error(
-        f"{evidence}, so there are several series. To estimate each, {remedy}. To take all the "
-        "rows for one series, pass --by none."
-    )
+    if numbers and len(rows) and _follow_their_labels(np.transpose(numbers), codes):
+        return f"each row follows the last one with its {title}, and not the row above it"
+    return None
 
 
 def _follow_their_labels(
-    columns: list[Float[np.ndarray, " rows"]], codes: Int[np.ndarray, " rows"]
+    numbers: Float[np.ndarray, "rows columns"], codes: Int[np.ndarray, " rows"]
 ) -> bool:
-    """Where the label changes: whether some numbers recall their own label's last row.
+    """Whether, where a label returns, the numbers recall its own last row; for two labels or more.
 
     None may recall the row above, as a queue's length does when arrivals and departures take turns.
     """
-    by_label = np.argsort(codes, kind="stable")
-    later, earlier = by_label[1:], by_label[:-1]
-    returns = (codes[later] == codes[earlier]) & (later > earlier + 1)
-    later, earlier = later[returns], earlier[returns]
-    if len(later) < 2 or not columns:
-        return False
+    labels_with_memory = 0
+    for code in range(codes.max() + 1):
+        rows = np.flatnonzero(codes == code)
+        returns = np.diff(rows) > 1
+        later, earlier = rows[1:][returns], rows[:-1][returns]
+        if len(later) <= _OWN_MEMORY**2:
+            continue
+        own, above = (_correlation(numbers[later], numbers[x]) for x in (earlier, later - 1))
+        if (above > np.maximum(own, _CLOSE)).any():
+            return False
+        margin = max(_LEAST_LEAD, _OWN_MEMORY / np.sqrt(len(later)))
+        labels_with_memory += bool((own > above + margin).any())
+    return labels_with_memory > 1
 
-    def memories(numbers: Float[np.ndarray, " rows"]) -> tuple[float, float]:
-        deviations = numbers - (np.bincount(codes, numbers) / np.bincount(codes))[codes]
-        own, above = (deviations[rows] for rows in (earlier, later - 1))
-        now = deviations[later]
-        return tuple(abs(now @ x) / np.sqrt((now @ now) * (x @ x)) for x in (own, above))
 
-    own, above = np.transpose([memories(numbers) for numbers in columns])
-    margin = max(_LEAST_LEAD, _OWN_MEMORY / np.sqrt(len(later)))
-    return bool((own > above + margin).any() and not (above > np.maximum(own, _CLOSE)).any())
+def _correlation(
+    x: Float[np.ndarray, "rows columns"], y: Float[np.ndarray, "rows columns"]
+) -> Float[np.ndarray, " columns"]:
+    """Its size in each column, and 0 where either is constant or undefined."""
+    varies = (np.ptp(x, axis=0) > 0) & (np.ptp(y, axis=0) > 0)
+    covariance = ((x - x.mean(0)) * (y - y.mean(0))).mean(0)
+    return np.where(varies, np.nan_to_num(abs(covariance) / (x.std(0) * y.std(0))), 0)
 
 
 def mention_turns(table: Table, columns: list[Column]) -> None:
@@ -180,7 +205,7 @@ def mention_turns(table: Table, columns: list[Column]) -> None:
     if any(is_named(x, f"{STEP}|{TIME}|{CALENDAR}|year|date") for x in table.columns):
         return
     periods = range(2, min(_MOST_TURNS, table.rows // _FEWEST_ROUNDS) + 1)
-    for turns, column in itertools.product(periods, columns[:_COLUMNS_FOR_TURNS]):
+    for turns, column in itertools.product(periods, columns[:_COLUMNS_EXAMINED]):
         length = min(table.rows // turns, 4 * _FEWEST_ROUNDS) // _BATCHES * _BATCHES * turns
         numbers = table.numbers[column][:length].reshape(_BATCHES, -1, turns)
         patterns = numbers.mean(1) - numbers.mean((1, 2))[:, None]

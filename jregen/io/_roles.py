@@ -74,8 +74,10 @@ def assign(table: Table, request: Request) -> Assignment:
         values = _guess_values(table, columns, roles, guess, request.prefer_values or independent)
         if left_out := [x for x in called["own"] if x in hidden and x not in chains]:
             note(f"left out the program's own {titles(left_out)}; see --values.")
-    if request.by is None and not program.name:
-        _look_for_series(table, free, values, roles, groups)
+    # Labels that are only guessed to be states may name series, if numbers stand beside them.
+    numbers = values or [column for column in free if column in table.numbers]
+    if request.by is None and not program.name and (numbers or chosen):
+        grouping.mention_series(table, [x for x in free if x.key not in _STATES], numbers, groups)
     is_labelled = chains or request.chains or by or roles.keys() & {"counter", "times"}
     if len(groups) == 1 and not is_labelled and not program.name:
         grouping.mention_turns(table, values)
@@ -162,21 +164,6 @@ def _follow_counters(
     for column in dated:
         counters.mention_dates(table, column, groups)
     return free, groups
-
-
-def _look_for_series(
-    table: Table,
-    free: list[Column],
-    values: list[Column],
-    roles: dict[str, Column],
-    groups: list[Rows],
-) -> None:
-    """Labels that have no role, or are only guessed to be states, may be those of series."""
-    numbers = values or [column for column in free if column in table.numbers]
-    for column in (x for x in free if x.key not in _STATES):
-        is_all_there_is = column is roles.get("states") and not numbers
-        if grouping.may_label_series(column) and not is_all_there_is and values != [column]:
-            grouping.mention_series(table, column, numbers, groups)
 
 
 def _refuse_totals(table: Table, free: list[Column]) -> None:

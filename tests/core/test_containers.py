@@ -185,7 +185,7 @@ def test_the_numbers_of_a_frame_stay_values(name, column, note):
 
 @any_status
 def test_an_index_is_never_averaged_and_splits_chains_only_on_request():
-    for index in (pd.date_range("2020", periods=300), pd.Index(MU[1], name="z"), np.argsort(MU[1])):
+    for index in (pd.date_range("2020", periods=300), pd.Index(MU[1], name="z"), DRAW[:300][::-1]):
         assert_same(summary(ONE.set_axis(index)), summary(ONE))
     joined = pd.concat([pd.DataFrame({"mu": chain}) for chain in MU])
     assert_same(summary(joined)["mu"], summary(MU.ravel()))
@@ -289,6 +289,81 @@ def test_extracted_draws_and_lists_of_containers(tmp_path):
         assert_same(summary(draws), summary(data))
     with pytest.raises(ValueError, match="no posterior"):
         summary(xr.DataTree.from_dict({"prior": halves[0]}))
+
+
+@any_status
+def test_divergences_with_a_third_axis_reach_the_status(tmp_path):
+    diverging = np.zeros((*MU.shape, 2), bool)
+    diverging[0, :5, 0] = diverging[0, 3:7, 1] = True
+    data, draws = inference_data(diverging), {"mu": MU, "diverging": diverging}
+    data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    np.savez(tmp_path / "a.npz", **draws)
+    frame = LONG.assign(**{f"diverging[{k}]": diverging[..., k].ravel() for k in range(2)})
+    for own in (data, draws, frame, *map(read_draws, tmp_path.iterdir())):
+        result = summary(own)
+        assert (result.divergences, result["mu"].status) == (7, Status.DIVERGENCES)
+        assert not any("diverg" in name for name in result.names)
+
+
+def test_data_arrays_in_a_dictionary_are_read_by_their_coordinates():
+    data = inference_data(coordinates=[1, 2, 3])
+    stacked = arviz.extract(data, var_names="b")
+    expected = summary(stacked)
+    for draws in ({"b": stacked}, [{"b": stacked}], {"b": data.posterior["b"].T}):
+        assert summary(draws).names == expected.names == ("b[1]", "b[2]", "b[3]")
+        assert_same(summary(draws), expected)
+    assert_same(summary({"b": stacked, "mu": MU})["b"], expected)
+    assert summary({"b": data.posterior["b"]}).names == ("b[0]", "b[1]", "b[2]")
+
+
+def test_text_among_numbers_is_left_out_by_name(tmp_path):
+    words = np.where(MU > 0, "up", "down")
+    axes = "chain", "draw"
+    dataset = xr.Dataset({"side": (axes, words.astype(object)), "mu": (axes, MU)})
+    dataset.to_netcdf(file := tmp_path / "a.nc", engine="h5netcdf")
+    chains = [{"mu": mu, "side": side.tolist()} for mu, side in zip(MU, words, strict=True)]
+    others = words, "left", np.zeros(MU.shape, "M8[s]")
+    for draws in (*({"mu": MU, "side": x} for x in others), chains, dataset, read_draws(file)):
+        result = summary(draws)
+        assert result.names == ("mu",) and "'side'" in said(result)
+        assert_same(result["mu"], summary(MU))
+    for call in (lambda: jregen.estimate(chains[0]), lambda: summary({"side": words})):
+        with pytest.raises(ValueError, match="'side' must be real numbers"):
+            call()
+
+
+class Tensor:
+    """What torch's does with gradients and bfloat16, neither of which NumPy can take."""
+
+    requires_grad = True
+
+    def __init__(self, array, dtype="torch.bfloat16"):
+        self.array, self.dtype, self.ndim = array, dtype, array.ndim
+
+    def detach(self):
+        plain = Tensor(self.array, self.dtype)
+        plain.requires_grad = False
+        return plain
+
+    def cpu(self):
+        return self
+
+    def float(self):
+        self.dtype = "torch.float32"
+        return self
+
+    def numpy(self):
+        assert not self.requires_grad and self.dtype == "torch.float32"
+        return self.array
+
+
+def test_lazy_frames_and_tensors_are_read():
+    lazy = pl.from_pandas(LONG).lazy()
+    for draws in (lazy, [lazy], {"mu": Tensor(MU)}, [{"mu": Tensor(x)} for x in MU]):
+        assert_same(summary(draws)["mu"], summary(MU))
+    assert_same(summary(Tensor(MU), Tensor(CHANCES)), summary(MU, CHANCES))
+    assert_same(jregen.estimate(Tensor(MU[0])), jregen.estimate(MU[0]))
+    assert jregen.estimate(lazy.select("mu")).mean == pytest.approx(MU.mean())
 
 
 def test_log_weights_share_one_normalisation():

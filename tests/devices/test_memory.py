@@ -108,3 +108,26 @@ def test_an_accelerator_is_held_to_its_own_memory(limit):
     limit(10**8)
     with pytest.raises(ValueError, match=r"0\.2 GB, but this machine has 0\.1 GB"):
         fitted(keeps_states=False)
+
+
+@pytest.mark.parametrize(
+    ("method", "columns", "size"),
+    [
+        (jregen.Derandomized(covariance=True), 100_000, "100,000 column"),
+        (jregen.Auto(covariance=True), 100_000, "100,000 column"),
+        (jregen.Derandomized(lag=10**9), 1, "lag of 1,000,000,000"),
+    ],
+)
+def test_sums_that_no_memory_holds_are_refused_by_every_driver(method, columns, size, limit):
+    limit(20e9)
+    values, weights = np.zeros((8, columns)), np.zeros(8)
+    for call in (
+        lambda: jregen.estimate(values, weights, method),
+        lambda: jax.jit(jregen.estimate)(values, weights, method),
+        lambda: jregen.summary([values], [weights], method),
+        lambda: jregen.Accumulator(method).update(values, weights),
+    ):
+        with pytest.raises(ValueError, match=rf"{size}.* GB.*drop covariance=True"):
+            call()
+    with pytest.raises(ValueError, match=r" GB.*drop covariance=True"):
+        jregen.simulate(chain(columns=columns), method, key=KEY, steps=8)

@@ -163,3 +163,11 @@ def test_the_memory_for_a_wide_file_follows_the_columns_asked_for(write):
     tracemalloc.stop()
     assert found.values[0][:, 0].tolist() == WIDE[:, 0].tolist() * 100
     assert peak < 100 * WIDE.nbytes / 2
+
+
+@pytest.mark.parametrize(
+    "body", ["vector 4 Net.queue length ETV\n4\t1\t0.5\t2\n4\t2\t0.7\t1\n", "scalar Net.sink n 7\n"]
+)
+def test_the_results_of_omnet_are_refused_with_the_way_to_export_them(read, body):
+    with pytest.raises(ValueError, match=r"OMNeT\+\+.*opp_scavetool export"):
+        read(f"version 2\nrun General-0\nattr network Net\n\n{body}", "results.txt")
