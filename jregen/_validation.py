@@ -110,12 +110,14 @@ def index_array(name: str, value: Any) -> Any:
 
 
 def computed(data: Any) -> Any:
-    """A lazy frame of polars as a frame, a tensor of torch as an array, and all else as it is."""
+    """Each lazy frame of polars as a frame, and each tensor of torch as NumPy's numbers."""
+    if isinstance(data, list) and not all(map(np.isscalar, data[:1])):
+        return [computed(item) for item in data]
     if type(data).__name__ == "LazyFrame":
         return data.collect()
     if hasattr(type(data), "requires_grad"):
         tensor = data.detach().cpu()
-        return (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()
+        return (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()[()]
     return data
 
 

@@ -58,7 +58,7 @@ class GivenChains(NamedTuple):
 
 def find_chains(draws: Any, request: Request, notes: list[str]) -> GivenChains:
     """The chains, with the roles that their names and the request give. It adds to `notes`."""
-    draws = [*map(computed, draws)] if isinstance(draws, list) else computed(draws)
+    draws = computed(draws)
     if is_frame(draws):
         return _from_frame(draws, request, notes)
     if isinstance(draws, list) and any(map(_holds_chains, draws)):
@@ -149,7 +149,7 @@ def _from_arrays(draws: Any, notes: list[str]) -> GivenChains:
     if is_tree and type(draws) is tuple:
         draws = {f"{index:0{len(str(len(draws) - 1))}}": x for index, x in enumerate(draws)}
     if is_tree:
-        draws = jax.tree.map(_chains_first, _without_text(draws, notes), is_leaf=_is_list)
+        draws = jax.tree.map(_by_position, _without_text(draws, notes), is_leaf=_is_list)
     leaves = jax.tree.leaves(draws, _is_list)
     require(bool(leaves), "draws must hold at least one array, but has none.")
     if is_tree and all(_is_list(x) and not np.isscalar(x[0]) for x in leaves):
@@ -188,8 +188,9 @@ def _without_text(draws: Any, notes: list[str]) -> Any:
     return jax.tree.map(lambda x: None if holds_text(x) else x, tree, is_leaf=_is_list)
 
 
-def _chains_first(leaf: Any) -> Any:
-    return by_chain(leaf).values if has_draws(leaf) and "chain" in axes_of(leaf) else leaf
+def _by_position(leaf: Any) -> Any:
+    """A variable of another library as an array, with any chains first."""
+    return by_chain(leaf).values if has_draws(leaf) and "chain" in axes_of(leaf) else computed(leaf)
 
 
 def _share_a_pattern(values: Any) -> bool:

@@ -19,6 +19,7 @@ CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
 _EVEN = 1.12  # the longest step over the shortest, as in months or in times that were rounded
 _SHUFFLED_FALLS = 0.25  # of the steps, where a shuffle gives a half
 _DATES_JUDGED = 50_000
+_AS_THEY_STAND = " If they are in order as they stand, pass --counter none."
 
 
 def is_named(column: Column, pattern: str) -> bool:
@@ -243,7 +244,7 @@ def follow(
         elif restarts.all() and ("counter" in roles or evident):
             cuts = starts
         else:
-            raise _disorder(table, column, int(rows[starts[0]]), bool(restarts[0]), labels)
+            raise _disorder(table, column, int(rows[starts[0]]), bool(restarts[0]), labels, roles)
         if len(cuts):
             table.source.note(f"{title} restarts, so each run of it is read as a chain.")
         for start, stop in itertools.pairwise([0, *cuts.tolist(), len(own)]):
@@ -268,7 +269,7 @@ def _without_overlap(table: Table, column: Column, rows: Rows) -> Rows:
 
 
 def _out_of_order(table: Table, column: Column, row: int, roles: set[str]) -> ValueError:
-    otherwise = "" if roles else " If they are in order as they stand, pass --counter none."
+    otherwise = "" if roles else _AS_THEY_STAND
     return table.error(
         "the rows are shuffled or reversed, and so not one series in order. To sort them by this "
         f"column, pass --counter {column.flag}.{otherwise}",
@@ -278,7 +279,7 @@ def _out_of_order(table: Table, column: Column, row: int, roles: set[str]) -> Va
 
 
 def _disorder(
-    table: Table, column: Column, row: int, restarts: bool, labels: list[Column]
+    table: Table, column: Column, row: int, restarts: bool, labels: list[Column], roles: set[str]
 ) -> ValueError:
     remedies = ["Name the column that tells chains apart with --chains"]
     if labels:
@@ -292,11 +293,12 @@ def _disorder(
         remedies.append(f"if each run of it is a chain, pass --counter {column.index + 1}")
     if restarts and len(table.columns) == 2 and not column.name:
         remedies.append("for CODA output, name its index with --index")
-    if not restarts and is_named(column, TIME):
+    if not restarts and is_named(column, TIME) and not roles:
         remedies.append(f"for a log of events, pass --times {column.index + 1}")
+    otherwise = "" if restarts and "times" in roles else _AS_THEY_STAND
     return table.error(
         f"the counter {'restarts' if restarts else 'repeats'}, so the rows are not one series in "
-        f"order. {'; '.join(remedies)}. If they are, pass --counter none.",
+        f"order. {'; '.join(remedies)}.{otherwise}",
         column,
         row,
     )

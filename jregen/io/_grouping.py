@@ -1,9 +1,10 @@
 """Which rows belong together: the columns that tell series, chains and replications apart."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jregen.io import _counters as counters
 from jregen.io._cells import cell_text
@@ -26,8 +27,8 @@ _COLUMNS_EXAMINED = 20  # for signs of series or of turns
 
 _MOST_SERIES = 100  # that are looked for
 _ROWS_FOR_SERIES = 4000
-_OWN_MEMORY = 4  # standard errors of a correlation
-_LEAST_LEAD = 0.2  # of one correlation over another
+_CORRELATION_SCORE = 3  # standard errors
+_CLEAR_LEAD = 0.3  # of one correlation over another
 _CLOSE = 0.5  # a correlation
 
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
@@ -121,12 +122,13 @@ def is_identifier(column: Column) -> bool:
 
 def may_label_series(column: Column) -> bool:
     """Whether it has a few labels: words, or whole numbers under a name such as "station"."""
-    return (not column.holds_numbers or is_named(column, _SERIES)) and _has_few_values(column)
+    is_label = not column.holds_numbers or is_named(column, _SERIES)
+    return is_label and _has_few_values(column) and not column.has_fractions
 
 
 def _has_few_values(column: Column) -> bool:
     is_few = 1 < len(set(column.sample)) <= min(_MOST_SERIES, len(column.sample) / 2)
-    return is_few and not (column.has_fractions or column.holds_dates)
+    return is_few and not (column.holds_dates or is_named(column, CLOCK))
 
 
 def mention_series(
@@ -160,7 +162,7 @@ def _evidence_of_series(
     rows = rows[rows < len(column.cells)]
     labels = [cell_text(column.cells, row) for row in rows.tolist()]
     title = quoted(column.title)
-    if len(groups) > 1 and len(set(labels)) == len(labels) > 1 and may_label_series(column):
+    if len(groups) > 1 and len(labels) == len(set(labels)) == len(set(column.sample)):
         return f"each chain has one row for each {title}"
     numbers = [table.numbers[x][rows] for x in values if x is not column]
     codes = np.unique(labels, return_inverse=True)[1]
@@ -181,23 +183,28 @@ def _follow_their_labels(
         rows = np.flatnonzero(codes == code)
         returns = np.diff(rows) > 1
         later, earlier = rows[1:][returns], rows[:-1][returns]
-        if len(later) <= _OWN_MEMORY**2:
+        if not len(later):
             continue
         own, above = (_correlation(numbers[later], numbers[x]) for x in (earlier, later - 1))
-        if (above > np.maximum(own, _CLOSE)).any():
+        if (above.is_clear & (above.size > np.maximum(own.size, _CLOSE))).any():
             return False
-        margin = max(_LEAST_LEAD, _OWN_MEMORY / np.sqrt(len(later)))
-        labels_with_memory += bool((own > above + margin).any())
+        labels_with_memory += bool((own.is_clear & (own.size > above.size + _CLEAR_LEAD)).any())
     return labels_with_memory > 1
+
+
+class _Correlation(NamedTuple):
+    size: Float[np.ndarray, " columns"]  # 0 where either side is constant
+    is_clear: Bool[np.ndarray, " columns"]  # of chance, which can pair a few rare values
 
 
 def _correlation(
     x: Float[np.ndarray, "rows columns"], y: Float[np.ndarray, "rows columns"]
-) -> Float[np.ndarray, " columns"]:
-    """Its size in each column, and 0 where either is constant or undefined."""
+) -> _Correlation:
     varies = (np.ptp(x, axis=0) > 0) & (np.ptp(y, axis=0) > 0)
-    covariance = ((x - x.mean(0)) * (y - y.mean(0))).mean(0)
-    return np.where(varies, np.nan_to_num(abs(covariance) / (x.std(0) * y.std(0))), 0)
+    products = (x - x.mean(0)) * (y - y.mean(0))
+    score = abs(products.sum(0)) / np.sqrt((products**2).sum(0))
+    size = abs(products.mean(0)) / (x.std(0) * y.std(0))
+    return _Correlation(np.where(varies, size, 0), varies & (score > _CORRELATION_SCORE))
 
 
 def mention_turns(table: Table, columns: list[Column]) -> None:

@@ -25,6 +25,7 @@ Rows = range | np.ndarray
 
 MEND = "Mend it: leaving the row out would join draws that were not neighbours."
 _PLAIN_DATES = "Write dates as 2030-01-31 14:05:09, and any zone as +01:00."
+_OVERFLOWS = r"[eEdD]\+?[0-9]{3}"
 _SAMPLE_ROWS = 500
 _BLOCK = 1 << 17
 _FEW_ROWS = 100  # in a batch of a wide file, whose columns are then parsed in one call
@@ -317,7 +318,7 @@ class Table:
 
     def not_a_number(self, column: Column, row: int, remedy: str) -> ValueError:
         cell = self.cell(column, row)[0]
-        if is_number(cell) and re.search("[.,]", cell) and "e" not in cell.lower():
+        if is_number(cell) and re.search("[.,]", cell) and not re.search(_OVERFLOWS, cell):
             mark = (self.last or self.first).decimal or "."
             problem = f"{quoted(cell)} does not suit the decimal mark '{mark}' (--decimal)."
         else:

@@ -362,7 +362,9 @@ def test_lazy_frames_and_tensors_are_read():
     for draws in (lazy, [lazy], {"mu": Tensor(MU)}, [{"mu": Tensor(x)} for x in MU]):
         assert_same(summary(draws)["mu"], summary(MU))
     assert_same(summary(Tensor(MU), Tensor(CHANCES)), summary(MU, CHANCES))
-    assert_same(jregen.estimate(Tensor(MU[0])), jregen.estimate(MU[0]))
+    for draws in (Tensor(MU[0]), [Tensor(np.array(x)) for x in MU[0]]):
+        assert_same(jregen.estimate(draws), jregen.estimate(MU[0]))
+        assert_same(summary(draws), summary(MU[0]))
     assert jregen.estimate(lazy.select("mu")).mean == pytest.approx(MU.mean())
 
 

@@ -52,6 +52,7 @@ def test_a_bad_cell_is_named(read, cell, row):
         ("x\tweight\n1,234\t1\n5,678\t0\n", {}, "line 2, column 1.*--decimal"),
         ("x;weight\n1.234;0,5\n5.678;0,25\n", {}, "line 2, column 1.*--decimal"),
         ("x;weight\n1,5;0,5\n2.5;0,25\n", {}, "line 3, column 1.*--decimal"),
+        ("x;weight\n1,5;0,5\n2.5e-9;0,25\n", {}, "line 3, column 1.*--decimal"),
         ("0\n0.5\n1.5\n0.25\n", {}, "line 1, column 1.*--header 1 or --no-header"),
         ("x,X,weight\n1.5,2.5,1\n", {"values": "y"}, "not among its columns: 'x', 'X'"),
         ("x,x,weight\n1.5,2.5,1\n", {"values": "x"}, "columns 1 and 2 are both named"),

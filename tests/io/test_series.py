@@ -219,6 +219,8 @@ def test_replications_on_request_in_several_files_and_by_scenario(write):
     scenarios = frame.assign(run=frame["run"] % 10, policy=np.repeat(["fifo", "lifo"], 10))
     with pytest.raises(ValueError, match="by='policy'"):
         summary(scenarios)
+    with pytest.warns(ReliabilityWarning, match=r"one row for each 'policy'.*by='policy'"):
+        summary(scenarios.assign(policy=np.repeat([0.5, 0.9], 10)))
     result = summary(scenarios, by="policy")
     assert result["wait[lifo]"].interval() == pytest.approx(students(WAITS[10:20]))
     with pytest.raises(ValueError, match="has a row for each replication, but"):
