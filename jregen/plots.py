@@ -1,7 +1,6 @@
 """Plots of one stored path. Each returns its Matplotlib axes and changes no setting."""
 
 import re
-import warnings
 from math import ceil
 from typing import Any
 
@@ -13,7 +12,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from jregen._validation import require, whole_number
 from jregen._variables import column_names, split_names
-from jregen._warnings import ReliabilityWarning
+from jregen._warnings import ReliabilityWarning, silencing
 from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
 from jregen.drivers._draws import checked, read_path
@@ -184,7 +183,7 @@ def _growing_estimates(
         part = path.rows(start, start + stride)
         sums = sums.update(part.values, part.weights, atoms=part.atoms, durations=part.durations)
         if path.durations is None or path.durations[: start + stride].any():
-            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            with silencing(ReliabilityWarning):
                 results.append(sums.result())
     require(len(results) > 0, "Durations must not all be zero.")
     require(isinstance(results[0], Estimate), f"{type(method).__name__} gives no interval to draw.")
@@ -195,7 +194,7 @@ def _cut(weights: Any, key: Any, atom: int, atoms: Any, durations: Any) -> tuple
     """Where each complete cycle starts, and its length."""
     require(np.ndim(weights) == 1, f"weights must have shape (n,), not {np.shape(weights)}.")
     nothing = np.zeros(len(weights), np.float32)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with silencing(ReliabilityWarning):
         found = cycles(nothing, weights, key=key, atom=atom, atoms=atoms, durations=durations)
     return found.starts, found.lengths
 

@@ -1,7 +1,6 @@
 """Quantiles of the stationary law, with error bars."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jregen._validation import parameter, require
 from jregen._variables import Variables, split_names
-from jregen._warnings import ReliabilityWarning
+from jregen._warnings import ReliabilityWarning, silencing
 from jregen._xla import under_transformation
 from jregen.checks._derived import thin_tail
 from jregen.checks._status import Status
@@ -195,7 +194,7 @@ def _share_below(
         below = below.reshape(len(below), -1).astype(path.values.dtype)
         return estimate_path(path._replace(values=below), method, key, index)
 
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with silencing(ReliabilityWarning):
         parts = [one(index, path) for index, path in enumerate(paths)]
         require(isinstance(parts[0], Estimate), f"{type(method).__name__} gives no interval.")
         return parts[0] if len(parts) == 1 else pool(parts)

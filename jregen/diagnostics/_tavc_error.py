@@ -4,7 +4,6 @@ Each route cuts the run into up to 32 nearly independent blocks, and finds the s
 to time × V. The spread of Y gives the standard error, and its skew the shape of the interval.
 """
 
-import warnings
 from typing import Any, NamedTuple, TypeGuard
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 from jregen._meshes import in_callers_mesh
 from jregen._validation import require
 from jregen._variables import split_names
-from jregen._warnings import ReliabilityWarning
+from jregen._warnings import ReliabilityWarning, silencing
 from jregen._xla import (
     jit_optimised,
     keeping_precision,
@@ -82,7 +81,7 @@ def tavc_error(
         "Pass a Path's values and weights, with any atoms= and durations=. For several chains, "
         "pass their estimate().",
     )
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with silencing(ReliabilityWarning):
         if isinstance(values, Estimate):
             others = weights, key, atoms, durations
             require(

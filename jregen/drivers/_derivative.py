@@ -9,7 +9,6 @@ column of the run is the estimate's own series, and gets its error bar and its c
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +26,7 @@ from jregen._validation import (
     require_function_or_none,
 )
 from jregen._variables import column_names
-from jregen._warnings import ReliabilityWarning
+from jregen._warnings import ReliabilityWarning, silencing
 from jregen._wrapper import AbstractWrapper, Step
 from jregen._xla import namespace, numpy_unless_traced
 from jregen.checks._density import Cause, Causes, wrong_information, wrong_scores
@@ -118,7 +117,7 @@ def derivative(
     def pooled(result: Estimate) -> Estimate:
         return result if chains is None else result.pool()
 
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with silencing(ReliabilityWarning):
         centres = _Centres.zero(count_of(observed), count_of(varied))
         pilot, _ = run(centres, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT)))
         pilot = pooled(pilot)

@@ -7,7 +7,6 @@ import pickle
 import random
 import re
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from jregen._loops import CPU, AbstractLoops
 from jregen._meshes import Closure, explicit_mesh, is_direct
 from jregen._validation import explaining_tracer_errors, is_key, is_traced, require
 from jregen._variables import Variables, variables_of
+from jregen._warnings import silencing
 from jregen._xla import join_static, product_precision, split_static
 from jregen.checkpoint._digests import (
     callbacks_digest,
@@ -155,14 +155,14 @@ def _computation(shapes: tuple, static: tuple) -> _Computation:
         found.append(draw._used * jnp.result_type(float).itemsize + size_of(noise))
         return after, row
 
-    with _promotion("allow"), explaining_tracer_errors():
+    with _usual_promotion(), explaining_tracer_errors():
         key = jax.eval_shape(lambda: streams.to_key(Word(jnp.uint32(0), jnp.uint32(0))))
         return _Computation(jax.make_jaxpr(one_step)(shapes, key), *found)
 
 
 @contextlib.contextmanager
-def _promotion(ranks: str) -> Iterator[None]:
-    with jax.numpy_rank_promotion(ranks), jax.numpy_dtype_promotion("standard"):
+def _usual_promotion() -> Iterator[None]:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
@@ -187,21 +187,24 @@ def _require_repeatable(shapes: tuple, static: tuple, state: PyTree) -> None:
     as it likes, since a fixed start does no harm.
     """
 
-    def traced(rank_promotion: str) -> str:
+    def traced() -> str:
         def one_step(arrays: tuple, state: PyTree) -> PyTree:
             chain, observe = join_static(list(arrays), static)
             noise = jax.tree.map(jnp.asarray, chain.noise(placeholder()))
             return step_and_observe(chain, observe, state, noise)[:2]
 
-        with _promotion(rank_promotion):
+        with _usual_promotion():
             return operations_digest(jax.make_jaxpr(one_step)(shapes, state))
 
-    with warnings.catch_warnings(action="ignore"):
-        first = traced("warn")  # Under another setting, functions with `jit` are traced anew too.
+    # Under another setting, functions with `jit` are traced anew too. The digest leaves it out.
+    other_precision = "highest" if product_precision() == "float32" else "float32"
+    with silencing(Warning):
+        with jax.default_matmul_precision(other_precision):
+            first = traced()
         began = time.monotonic()
         for _ in range(_MOST_RETRACES):
             generators = _global_generators()
-            require(traced("allow") == first, _FROZEN_DRAW)
+            require(traced() == first, _FROZEN_DRAW)
             is_late = time.monotonic() - began > _RETRACING_SECONDS
             if is_late and generators == _global_generators():
                 break

@@ -4,7 +4,6 @@ import importlib.metadata
 import os
 import platform
 import re
-import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
 from jregen._validation import is_key, require
-from jregen._warnings import ReliabilityWarning
+from jregen._warnings import ReliabilityWarning, silencing
 from jregen._xla import under_transformation
 from jregen.drivers._description import Observe
 from jregen.drivers._simulate import simulate
@@ -68,7 +67,7 @@ class Experiment:
         settings: dict[str, Any] = {"model": self.model, "burn_in": self.burn_in}
         settings["key"] = self.named_key(name)
         # Runs that are too short are the very thing under study.
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with silencing(ReliabilityWarning):
             return simulate(
                 method=methods,
                 observe=self.observe,

@@ -88,6 +88,18 @@ def test_no_two_classes_have_one_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
+def test_only_the_command_changes_the_warning_filters():
+    """Every thread shares them, and the command alone owns its process."""
+    changers = {"catch_warnings", "simplefilter", "filterwarnings", "resetwarnings"}
+
+    def names_in(tree):
+        nodes = list(ast.walk(tree))
+        attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        return attributes | {node.name for node in nodes if isinstance(node, ast.alias)}
+
+    assert [name for name, tree in MODULES.items() if names_in(tree) & changers] == ["cli"]
+
+
 def test_importing_changes_no_setting_and_creates_no_array():
     script = """if True:
         import sys, jax
