@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import re
 import sys
 import sysconfig
 import types
@@ -35,6 +36,11 @@ def hash_arrays(text: str, arrays: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
+def without_addresses(text: str) -> str:
+    """A jaxpr's text as every process prints it."""
+    return re.sub(r" at 0x[0-9a-f]+", "", text)
+
+
 def computation_digest(text: str, jaxpr: Any) -> str:
     """Of a jaxpr's text and of its numbers, which the text leaves out or rounds."""
     return hash_arrays(text, constants(jaxpr))
@@ -49,15 +55,26 @@ def operations_digest(jaxpr: Any) -> str:
     return computation_digest(repr(operations), jaxpr)
 
 
-def callbacks_digest(jaxpr: Any) -> str | None:
-    """Of the code of a jaxpr's callbacks and of all that it names; `None` if that cannot be had."""
+def callbacks_in(jaxpr: Any) -> list[Any]:
+    """Those that give the computation a value."""
     names = ("pure_callback", "io_callback")
-    callbacks = [x.params.get("callback") for x in _equations(jaxpr) if x.primitive.name in names]
-    functions = tuple(getattr(callback, "callback_func", object()) for callback in callbacks)
+    return [x.params.get("callback") for x in _equations(jaxpr) if x.primitive.name in names]
+
+
+def spelled_callbacks(jaxpr: Any) -> list[Any] | None:
+    """The code of a jaxpr's callbacks and all that it names; `None` if that cannot be had."""
+    functions = tuple(getattr(x, "callback_func", object()) for x in callbacks_in(jaxpr))
     try:
-        return hash_arrays(repr(_spelled(functions, ())), []) if functions else NO_CALLBACKS
+        return _spelled(functions, ())
     except (_IncomparableError, ValueError):  # The latter is for a closure's unset variable.
         return None
+
+
+def callbacks_digest(spelled: list[Any] | None) -> str | None:
+    """Of callbacks that could be spelled."""
+    if spelled is None:
+        return None
+    return hash_arrays(_as_text(spelled), []) if spelled else NO_CALLBACKS
 
 
 def _jaxprs(node: Any) -> Iterator[Any]:
@@ -85,22 +102,38 @@ def constants(node: Any) -> Iterator[Any]:
             yield from constants(list(equation.params.values()))
 
 
+def constant_results(node: Any) -> Iterator[Any]:
+    """The literals that those jaxprs return, such as the value of one branch of a `cond`."""
+    for jaxpr in _jaxprs(node):
+        yield from (x.val for x in getattr(jaxpr, "jaxpr", jaxpr).outvars if hasattr(x, "val"))
+        for equation in jaxpr.eqns:
+            yield from constant_results(list(equation.params.values()))
+
+
 def _is_whole(parameter: Any) -> bool:
     if type(parameter) is tuple:
         return all(map(_is_whole, parameter))
     return isinstance(parameter, int | np.integer)
 
 
+def _as_text(spelled: Any) -> str:
+    def plain(leaf: Any) -> Any:
+        is_array = not isinstance(leaf, _PLAIN)
+        return hash_arrays(f"{leaf.dtype}{leaf.shape}", [leaf]) if is_array else leaf
+
+    return repr(jax.tree.map(plain, spelled))
+
+
 def _spelled(thing: Any, callers: tuple) -> Any:
-    """A value as plain data. Code from an installed library is known by its name."""
+    """A value as plain data and arrays. Code from an installed library is known by its name."""
     if isinstance(thing, _PLAIN):
         return thing
     if isinstance(thing, np.ndarray | np.generic | jax.Array) and thing.dtype != object:
-        return hash_arrays(f"{thing.dtype}{thing.shape}", [thing])
+        return thing
     if isinstance(thing, tuple):
         return [_spelled(part, callers) for part in thing]
     if isinstance(thing, frozenset):
-        return sorted(repr(_spelled(part, callers)) for part in thing)
+        return sorted(_as_text(_spelled(part, callers)) for part in thing)
     if isinstance(thing, functools.partial):
         return _spelled((thing.func, thing.args, tuple(thing.keywords.items())), callers)
     if inspect.iscode(thing):
@@ -152,3 +185,13 @@ def fingerprint(tree: PyTree) -> Float[np.ndarray, " n"]:
             ramp = np.linspace(1, 2, finite.size)
             sums += [finite.size, np.maximum(finite, 0) @ ramp, np.minimum(finite, 0) @ ramp]
     return np.array(sums)
+
+
+def are_alike(saved: Float[np.ndarray, " n"], own: Float[np.ndarray, " n"], share: float) -> bool:
+    """Whether two fingerprints agree to this share of each array's size."""
+    if saved.shape != own.shape:
+        return False
+    (saved_counts, *saved_sums), (counts, *sums) = (x.reshape(-1, 3).T for x in (saved, own))
+    # Rounding can give a zero either sign, so neither sum is judged by its own size.
+    allowed = np.nan_to_num(share * np.abs(sums).sum(0), posinf=0)
+    return np.array_equal(saved_counts, counts) and np.allclose(saved_sums, sums, 0, allowed)

@@ -1,10 +1,10 @@
 """Writing a checkpoint, and reading one if it belongs to the run.
 
 Format 3 is a NumPy .npz archive with no pickle. `header` is UTF-8 JSON: the format's name and
-version, the settings, the number of steps taken, a digest of the model, and one of its callbacks,
-which may be null or missing. `fingerprint` sums the model's parameters and first draws. Each other
-array is a part of the run's state, named as in `_names.py`, with chains on axis 0, so any devices
-can resume it.
+version, the settings, the number of steps taken, and a digest and an outline of the model and of
+its callbacks. All but the model's digest may be null or missing. `fingerprint` sums the model's
+parameters and first draws. Each other array is a part of the run's state, named as in `_names.py`,
+with chains on axis 0, so any devices can resume it.
 """
 
 import json
@@ -19,12 +19,18 @@ from jaxtyping import Float
 from jregen._files import replacing
 from jregen._validation import require
 from jregen._warnings import warn
-from jregen.checkpoint._digests import NO_CALLBACKS
+from jregen.checkpoint._digests import NO_CALLBACKS, are_alike
 from jregen.checkpoint._migrations import Arrays, format_1_methods, has_its_batches, migrated
+from jregen.checkpoint._outline import Outline
 from jregen.methods._method import Methods
 
 FORMAT = "jregen checkpoint"
 VERSION = 3
+
+# Another processor may round differently, so equal fingerprints would be too much to ask.
+_ALIKE = {"float64": 1e-9, "float32": 1e-4}
+
+Fingerprint = Float[np.ndarray, " n"]
 
 
 class RunIdentity(NamedTuple):
@@ -32,9 +38,18 @@ class RunIdentity(NamedTuple):
 
     methods: Methods
     settings: dict[str, Any]
+    is_built_in: bool  # whether the model and the observable are both the package's
     digest: str  # of the model's computation and parameters
+    outline: Outline | None  # of the same, or of a built-in model's names and parameters
     callbacks: str | None  # the digest of its callbacks, if they can be compared
-    fingerprint: Float[np.ndarray, " n"]
+    callback_outline: Outline | None
+    parameters: Fingerprint
+    first_draws: Fingerprint
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        """Both, as a file holds them."""
+        return np.concatenate([self.parameters, self.first_draws])
 
 
 class Checkpoint:
@@ -49,27 +64,31 @@ class Checkpoint:
 
     def write(self, arrays: Arrays, clock: int) -> None:
         """Save the state after `clock` steps. The old file stays whole until the new one is."""
+        run = self._run
         header = {
             "format": FORMAT,
             "version": VERSION,
-            "settings": self._run.settings,
+            "settings": run.settings,
             "clock": clock,
-            "digest": self._run.digest,
-            "callbacks": self._run.callbacks,
+            "digest": run.digest,
+            "outline": run.outline and run.outline.stored,
+            "callbacks": run.callbacks,
+            "callback_outline": run.callback_outline and run.callback_outline.stored,
             "jax": jax.__version__,
         }
         arrays = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, fingerprint=self._run.fingerprint, **arrays)
+            np.savez(file, allow_pickle=False, fingerprint=run.fingerprint, **arrays)
 
     def read(self, blank: Arrays, latest: int, trusted: bool) -> tuple[Arrays, int]:
         """The state, laid out like `blank`, and its step count, which may not be past `latest`."""
         header, arrays = self._load()
         self._compare_settings(header)
-        if not self._behaves_alike(arrays.pop("fingerprint")):
+        fingerprint, share = arrays.pop("fingerprint"), _ALIKE[self._run.settings["precision"]]
+        if not are_alike(fingerprint, self._run.fingerprint, share):
             raise self._refusal("is from another model, observable or parameter value")
         if not trusted:
-            self._compare_computations(header)
+            self._compare_computations(header, fingerprint)
         if header["clock"] > latest:
             raise self._refusal(f"has already taken {header['clock']} steps, more than asked for")
         arrays = migrated(header["version"], arrays, blank)
@@ -102,17 +121,17 @@ class Checkpoint:
             if (saved := header["settings"].get(name)) != value:
                 raise self._refusal(f"is from a run with {name} {saved}, not {value}")
 
-    def _compare_computations(self, header: dict[str, Any]) -> None:
-        saved, own = header.get("callbacks"), self._run.callbacks
-        are_comparable = saved is not None and own is not None
-        differs = header["version"] > 1 and header.get("digest") != self._run.digest
-        if differs or (are_comparable and saved != own):
+    def _compare_computations(self, header: dict[str, Any], saved: Fingerprint) -> None:
+        callbacks = self._run.callbacks
+        are_comparable = header.get("callbacks") is not None and callbacks is not None
+        has_other_callbacks = are_comparable and not self._has_same_callbacks(header)
+        if has_other_callbacks or not self._has_same_computation(header, saved):
             raise self._refusal(
                 f"is from another model or observable: the computation differs. If only the "
                 f"machine, Python, jregen or JAX (it was {header.get('jax')}) has changed, pass "
                 "trust_checkpoint=True, or --trust-checkpoint to the command"
             )
-        if not are_comparable and own != NO_CALLBACKS:
+        if not are_comparable and callbacks != NO_CALLBACKS:
             warn(
                 f"The model has a callback that cannot be compared with that of the checkpoint "
                 f"{self.path}. If it has changed, the result mixes two models: start again with "
@@ -120,11 +139,23 @@ class Checkpoint:
                 UserWarning,
             )
 
-    def _behaves_alike(self, saved: Float[np.ndarray, " n"]) -> bool:
-        # Another processor may round differently, so equality would be too strict.
-        tolerance = 1e-9 if self._run.settings["precision"] == "float64" else 1e-4
-        own = self._run.fingerprint
-        return saved.shape == own.shape and np.allclose(saved, own, tolerance, 0, equal_nan=True)
+    def _has_same_computation(self, header: dict[str, Any], saved: Fingerprint) -> bool:
+        run = self._run
+        if header["version"] == 1 or header.get("digest") == run.digest:
+            return True
+        if "outline" in header:
+            return run.outline is not None and run.outline.matches(header["outline"])
+        had_callbacks = header.get("callbacks", NO_CALLBACKS) != NO_CALLBACKS
+        if had_callbacks or not run.is_built_in:
+            return False
+        # A built-in model keeps its parameters in float64, whatever the precision of the run.
+        return are_alike(saved[: run.parameters.size], run.parameters, _ALIKE["float64"])
+
+    def _has_same_callbacks(self, header: dict[str, Any]) -> bool:
+        if header["callbacks"] == self._run.callbacks:
+            return True
+        outline = self._run.callback_outline
+        return outline is not None and outline.matches(header.get("callback_outline"))
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(

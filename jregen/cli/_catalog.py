@@ -45,6 +45,19 @@ def _birth_death(models: Any, up: Any, down: Any, size: int | None, start: int) 
     return models.BirthDeath(up, down, size or (None if has_list else 10), start)
 
 
+# A checkpoint knows a built-in observable by the name of its function.
+def _rates(position: Any) -> Any:
+    return position.rates
+
+
+def _beta(position: Any) -> Any:
+    return position.beta
+
+
+def _whole_position(position: Any) -> Any:
+    return position
+
+
 _PUMPS = [f"pump {index}" for index in range(1, 11)]
 _ATOMS = Parameter(1, whole(1, 2048), "how many cells regenerate")
 _LOAD = Parameter(0.5, number, "the arrival rate; the service rate is 1")
@@ -57,9 +70,9 @@ MODELS = {
         {"atoms": _ATOMS},
         {
             "last": Observable(_PUMPS[-1:]),
-            "rates": Observable(_PUMPS, lambda position: position.rates),
-            "beta": Observable(["beta"], lambda position: position.beta),
-            "all": Observable([*_PUMPS, "beta"], lambda position: position),
+            "rates": Observable(_PUMPS, _rates),
+            "beta": Observable(["beta"], _beta),
+            "all": Observable([*_PUMPS, "beta"], _whole_position),
         },
     ),
     "two-state": Entry(

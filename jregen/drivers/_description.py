@@ -11,7 +11,6 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,15 +24,16 @@ from jregen._validation import explaining_tracer_errors, is_key, is_traced, requ
 from jregen._variables import Variables, variables_of
 from jregen._warnings import silencing
 from jregen._xla import join_static, product_precision, split_static
+from jregen.checkpoint._built_in import built_in_parts
 from jregen.checkpoint._digests import (
-    callbacks_digest,
     computation_digest,
     constants,
     operations_digest,
+    without_addresses,
 )
 from jregen.drivers._memory import size_of
 from jregen.random import _streams as streams
-from jregen.random._noise import from_key, placeholder
+from jregen.random._noise import Noise, from_key, placeholder, without_tables
 from jregen.random._words import Word
 from jregen.sums._draws import Draws
 
@@ -94,9 +94,17 @@ def _like(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
-def callbacks_of(chain: AbstractChain, observe: Observe) -> str | None:
-    """The `callbacks_digest` of a model as it is now. A callback reads its globals when it runs."""
-    return callbacks_digest(_computation(*_shapes(chain, observe)).jaxpr)
+def traced_without_tables(chain: AbstractChain, observe: Observe) -> Any:
+    """The jaxpr of a model as it is now, without the library's tables of quantiles."""
+    with jax.set_mesh(None):
+        return _computation(*_shapes(chain, observe), without_tables).jaxpr
+
+
+def has_its_digest(chain: AbstractChain, observe: Observe, digest: str) -> bool:
+    """Whether a model still traces as it did when it was described."""
+    with jax.set_mesh(None):
+        jaxpr = _computation(*_shapes(chain, observe)).jaxpr
+    return computation_digest(without_addresses(str(jaxpr)), jaxpr) == digest
 
 
 def _shapes(chain: AbstractChain, observe: Observe) -> tuple[tuple, tuple]:
@@ -115,7 +123,7 @@ class _Computation(NamedTuple):
 
 def _trace(shapes: tuple, static: tuple, settings: tuple) -> Description:
     jaxpr, state, dtypes, row, variables, noise_bytes = _computation(shapes, static)
-    text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr))
+    text = without_addresses(str(jaxpr))
     digest, waits = computation_digest(text, jaxpr), NEEDS_A_THREAD.search(text)
     if not _is_built_in(static):
         # The digest alone will not do: a step that flips a coin may trace just as a sound one did.
@@ -136,12 +144,14 @@ def _trace(shapes: tuple, static: tuple, settings: tuple) -> Description:
     )
 
 
-def _computation(shapes: tuple, static: tuple) -> _Computation:
+def _computation(
+    shapes: tuple, static: tuple, source: Callable[[PRNGKeyArray], Noise] = from_key
+) -> _Computation:
     found: list[Any] = []
 
     def one_step(arrays: tuple, key: PRNGKeyArray) -> PyTree:
         chain, observe = join_static(list(arrays), static)
-        state, draw = chain.init(key), from_key(key)
+        state, draw = chain.init(key), source(key)
         state, noise = jax.tree.map(jnp.asarray, (state, chain.noise(draw)))
         for _ in range(4):  # A promoted state can promote the next one further.
             after, row, variables = step_and_observe(chain, observe, state, noise)
@@ -168,16 +178,9 @@ def _usual_promotion() -> Iterator[None]:
 
 def _is_built_in(static: tuple) -> bool:
     """Whether a model has no code of the user's, so that it needs no second trace."""
-
-    def is_users(node: Any) -> bool:
-        is_foreign = isinstance(node, eqx.Module) and not type(node).__module__.startswith(
-            "jregen."
-        )
-        return is_foreign or callable(node)
-
     structure, others = static
     tree = jax.tree.unflatten(structure, [other and other[1] for other in others])
-    return not any(map(is_users, jax.tree.leaves(tree, is_users)))
+    return built_in_parts(tree) is not None
 
 
 def _require_repeatable(shapes: tuple, static: tuple, state: PyTree) -> None:

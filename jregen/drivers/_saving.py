@@ -1,31 +1,21 @@
 """Taking a run's state from its devices to a checkpoint, and back."""
 
-import dataclasses
 import os
 import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jregen._validation import is_key, require
-from jregen._xla import jit_unoptimised, split_static
-from jregen.checkpoint._digests import NO_CALLBACKS, fingerprint, hash_arrays
-from jregen.checkpoint._file import Checkpoint, RunIdentity
+from jregen.checkpoint._file import Checkpoint
 from jregen.checkpoint._migrations import Arrays
 from jregen.checkpoint._names import by_stored_name, holds_flags
 from jregen.checks._precedence import flags_of, status_of
-from jregen.drivers._description import callbacks_of
 from jregen.drivers._devices import Layout
+from jregen.drivers._identity import identity
 from jregen.drivers._kernel import Job, RunState
-from jregen.drivers._sample import sample
-from jregen.methods._method import AbstractMethod
-from jregen.random import _streams as streams
-
-_FINGERPRINT_STEPS = 64
-_root_seed = jit_unoptimised(streams.root_seed)
 
 
 class Saver:
@@ -41,7 +31,7 @@ class Saver:
         settings: dict[str, Any],
     ) -> None:
         require(seconds >= 0, f"checkpoint_seconds cannot be negative, but is {seconds}.")
-        self._checkpoint = Checkpoint(path, _identity(job, layout.chains, key, settings))
+        self._checkpoint = Checkpoint(path, identity(job, layout.chains, key, settings))
         self._seconds, self._layout = seconds, layout
         self._saved_at, self._saved_clock = time.monotonic(), 0
 
@@ -95,35 +85,3 @@ class Saver:
             jax.tree.unflatten(structure, [place(*one, indices) for one in blank.items()])
             for indices in self._layout.indices()
         ]
-
-
-def _identity(job: Job, chains: int, key: PRNGKeyArray, further: dict[str, Any]) -> RunIdentity:
-    stepper = job.stepper
-    settings = {
-        "model": type(stepper.chain).__name__,
-        "methods": [_spelled_out(method) for method in job.methods],
-        "key": np.asarray(_root_seed(key)).tolist(),
-        "chains": chains,
-        "precision": jnp.result_type(float).name,
-        **further,
-    }
-    parameters, _ = split_static(stepper)
-    callbacks: str | None = NO_CALLBACKS
-    if stepper.description.needs_a_thread:
-        callbacks = callbacks_of(stepper.chain, stepper.observe)
-    path = sample(stepper.chain, key=key, steps=_FINGERPRINT_STEPS, observe=stepper.observe)
-    draws = path.values, path.weights, path.atoms, path.durations
-    return RunIdentity(
-        methods=job.methods,
-        settings=settings,
-        digest=hash_arrays(stepper.description.digest, jax.tree.leaves(parameters)),
-        callbacks=callbacks,
-        fingerprint=fingerprint((stepper, job.methods, draws)),
-    )
-
-
-def _spelled_out(method: AbstractMethod) -> str:
-    """The method with every setting."""
-    own = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-    shown = (f"{name}={np.asarray(x).tolist()}" for name, x in own.items() if name[0] != "_")
-    return f"{type(method).__name__}({', '.join(shown)})"
