@@ -17,7 +17,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jregen._files import replacing
-from jregen._validation import require
 from jregen._warnings import warn
 from jregen.checkpoint._digests import NO_CALLBACKS, are_alike
 from jregen.checkpoint._migrations import Arrays, format_1_methods, has_its_batches, migrated
@@ -57,10 +56,6 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], run: RunIdentity) -> None:
         self.path, self._run = pathlib.Path(path), run
-        require(
-            self.path.parent.is_dir() and not self.path.is_dir(),
-            f"The checkpoint {self.path} must be a file in a folder that exists.",
-        )
 
     def write(self, arrays: Arrays, clock: int) -> None:
         """Save the state after `clock` steps. The old file stays whole until the new one is."""

@@ -116,7 +116,12 @@ def output(*suffixes: str) -> Callable[[str], Path]:
         path = Path(text)
         if suffixes and path.suffix.lower() not in suffixes:
             raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
-        if path.exists() and not path.is_file():
+        try:
+            is_special = path.exists() and not path.is_file()
+        except OSError as error:
+            fault = f"{text!r} cannot be written ({error.strerror}); choose another name"
+            raise argparse.ArgumentTypeError(fault) from None
+        if is_special:
             raise argparse.ArgumentTypeError(f"{text!r} is not an ordinary file")
         if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
             raise argparse.ArgumentTypeError(f"{text!r} is not in a folder that can be written to")

@@ -13,9 +13,11 @@ from jregen.checkpoint._file import Checkpoint
 from jregen.checkpoint._migrations import Arrays
 from jregen.checkpoint._names import by_stored_name, holds_flags
 from jregen.checks._precedence import flags_of, status_of
+from jregen.drivers._checkpoint_access import is_saved, is_the_writer, require_writable
 from jregen.drivers._devices import Layout
 from jregen.drivers._identity import identity
 from jregen.drivers._kernel import Job, RunState
+from jregen.drivers._memory import size_of
 
 
 class Saver:
@@ -34,18 +36,23 @@ class Saver:
         self._checkpoint = Checkpoint(path, identity(job, layout.chains, key, settings))
         self._seconds, self._layout = seconds, layout
         self._saved_at, self._saved_clock = time.monotonic(), 0
+        self._is_writable = False
 
     def resume(
         self, fresh: list[RunState], latest: int, trusted: bool
     ) -> tuple[list[RunState], int]:
         """The saved run and its step count, which may not be past `latest`; else `fresh` and 0."""
-        path = self._checkpoint.path
-        found = self._layout.from_each_process(path.exists())
-        require(len(set(found)) == 1, f"Only some processes can see the checkpoint {path}.")
-        if not found[0]:
+        if not is_saved(self._checkpoint.path, self._layout):
+            self.require_writable(fresh)
             return fresh, 0
         arrays, self._saved_clock = self._checkpoint.read(self._arrays(fresh), latest, trusted)
         return self._restore(fresh, arrays), self._saved_clock
+
+    def require_writable(self, rounds: list[RunState]) -> None:
+        """Refuse to take steps that could not be saved. Only the first call does any work."""
+        if not self._is_writable:
+            require_writable(self._checkpoint.path, size_of(self._arrays(rounds)), self._layout)
+            self._is_writable = True
 
     def save(self, rounds: list[RunState], clock: int, *, force: bool) -> None:
         """Write the run if it is time to."""
@@ -54,7 +61,7 @@ class Saver:
         if clock == self._saved_clock or not (force or due):
             return
         arrays = self._arrays(rounds)
-        if not layout.spans_processes or jax.process_index() == 0:
+        if is_the_writer(layout):
             self._checkpoint.write(arrays, clock)
         layout.from_each_process(0)  # No process may go on to read the file before it is there.
         self._saved_at, self._saved_clock = time.monotonic(), clock

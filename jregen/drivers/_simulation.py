@@ -134,6 +134,8 @@ class Simulation:
             return clock if clock <= self.burn_in else clock - (clock - self.burn_in) % SEGMENT
 
         last_save = on_segment(reusable)
+        if self._saver is not None and self.clock < min(last_save, end):
+            self._saver.require_writable(self.rounds)  # A finished run is only read back.
         while self.clock < end and not self.has_cycles:
             began, limit = time.monotonic(), min(last_save, end) if self.clock < last_save else end
             self.advance(min(on_segment(self.clock + self._stride), limit))

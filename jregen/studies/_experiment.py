@@ -17,7 +17,9 @@ from jregen._chain import AbstractChain
 from jregen._validation import is_key, require
 from jregen._warnings import ReliabilityWarning, silencing
 from jregen._xla import under_transformation
+from jregen.drivers._checkpoint_access import make_checkpoint_folder
 from jregen.drivers._description import Observe
+from jregen.drivers._devices import Layout
 from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper
@@ -52,7 +54,8 @@ class Experiment:
         self.folder = None if checkpoint is None else Path(checkpoint)
         self.seconds, self._trusted = checkpoint_seconds, trust_checkpoint
         if self.folder is not None:
-            make_folder(self.folder, "The checkpoint folder")
+            devices = tuple(jax.devices())
+            make_checkpoint_folder(self.folder, Layout(len(devices), 1, len(devices), devices))
 
     def named_key(self, name: str) -> PRNGKeyArray:
         """A key that does not depend on which other runs the study has."""

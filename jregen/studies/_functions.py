@@ -25,6 +25,7 @@ from jregen._meshes import in_callers_mesh
 from jregen._placement import uncommitted
 from jregen._validation import require
 from jregen._xla import jit_optimised
+from jregen.drivers._checkpoint_access import is_saved, is_the_writer, require_writable
 from jregen.drivers._description import NEEDS_A_THREAD
 from jregen.drivers._devices import Layout, leaving_a_thread, map_groups
 from jregen.drivers._sample import sample
@@ -106,12 +107,15 @@ class Functions:
             found = self._kernel(model, key, layout.scatter(first + layout.indices()[0]))
             return np.moveaxis(layout.gather([found]), -1, 0)
 
-        numbers, saved = from_chain(0), 0
-        if file is not None:
-            exists = layout.from_each_process(file.exists())
-            require(len(set(exists)) == 1, f"Only some processes can see the checkpoint {file}.")
-            if exists[0]:
-                saved = len(numbers := _resumed(file, numbers))
+        if file is not None and is_saved(file, layout):
+            numbers = _resumed(file, from_chain(0))
+            saved = len(numbers)
+            if saved < chains:
+                require_writable(file, self._bytes(chains), layout)
+        else:
+            if file is not None:
+                require_writable(file, self._bytes(chains), layout)
+            numbers, saved = from_chain(0), 0
         advance(min(len(numbers), chains) * self._longest)
         saved_at, seconds = time.monotonic(), self._experiment.seconds
         while (done := len(numbers)) < chains:
@@ -127,6 +131,11 @@ class Functions:
             _save(file, numbers, layout)
         by_length = numbers[:chains].astype(np.float64).transpose(1, 2, 0)
         return {n: self._answers(n, own) for n, own in zip(self._lengths, by_length, strict=True)}
+
+    def _bytes(self, chains: int) -> int:
+        """Those of the numbers in a checkpoint."""
+        each_length = 1 + len(self._labels) + self._is_timed
+        return chains * len(self._lengths) * each_length * jnp.result_type(float).itemsize
 
     def _answers(self, steps: int, numbers: Float[np.ndarray, "number replication"]) -> Answers:
         mean, *estimates = numbers
@@ -216,7 +225,7 @@ def _resumed(file: Path, first: Numbers) -> Numbers:
 
 
 def _save(file: Path, numbers: Numbers, layout: Layout) -> None:
-    if jax.process_index() == 0:
+    if is_the_writer(layout):
         with replacing(file) as scratch, scratch.open("wb") as opened:
             np.savez(opened, allow_pickle=False, jregen_functions_format=FORMAT, numbers=numbers)
     layout.from_each_process(0)  # No process may go on to read the file before it is there.

@@ -67,6 +67,13 @@ def test_two_processes_extend_what_one_began_and_one_extends_it_again(tmp_path):
     assert clock(path) > 8900
 
 
+def test_two_processes_refuse_together_a_checkpoint_that_cannot_be_written(tmp_path, capfd):
+    (tmp_path / "run").symlink_to(tmp_path / "gone" / "run")
+    with started(2, "--steps=1e11", f"--checkpoint={tmp_path / 'run'}") as processes:
+        assert [process.wait(120) for process in processes] == [1, 1]
+    assert capfd.readouterr().err.count("cannot be written") == 2
+
+
 @pytest.mark.parametrize("count", [1, 2])
 def test_sigterm_to_one_process_saves_the_run_and_ends_them_all(count, tmp_path):
     """The first timed save shows that the run is under way. The next is not due for 3 s."""
