@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from core.test_checkpoint import edited
 
 import jregen
 from jregen.cli import _run as run
@@ -265,10 +266,25 @@ def test_the_methods_that_need_no_weights(command, method, used):
     assert record["tavc"] == pytest.approx(1, abs=5 * (18 / 6000) ** 0.5)
 
 
+def test_a_built_in_observable_resumes_whatever_the_digest(command):
+    line = "run pump --observe beta --chains 2 --steps 64 --checkpoint run.npz"
+    unbroken = command.json(line)
+    edited(Path("run.npz"), lambda header, arrays: header.update(digest="another"))
+    assert command.json(line) == unbroken
+    edited(Path("run.npz"), lambda header, arrays: header.pop("outline"))
+    assert command.json(line) == unbroken
+
+
+def test_a_checkpoint_that_cannot_be_written_is_refused(command):
+    Path("link").symlink_to("gone/run.npz")
+    for name in ("link", "n" * 300):
+        assert "cannot be written" in command.error(f"{COINS} --steps 1e11 --checkpoint {name}")
+
+
 def test_a_checkpoint_of_another_computation_resumes_only_on_trust(command):
     unbroken = command.json(f"{COINS} --steps 100 --checkpoint run.npz")
     arrays = dict(np.load("run.npz"))
-    header = json.loads(arrays["header"].tobytes()) | {"digest": "another"}
+    header = json.loads(arrays["header"].tobytes()) | {"digest": "another", "outline": None}
     np.savez("run.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     line = f"{COINS} --steps 100 --checkpoint run.npz"
     assert "--trust-checkpoint" in command.error(line)

@@ -231,7 +231,7 @@ def test_a_checkpoint_passes_between_the_kinds(whole_cycles, tmp_path):
 def test_a_released_checkpoint_resumes_on_an_accelerator(version, tmp_path):
     def run():
         path = shutil.copy(DATA / f"format{version}" / "derandomized.ckpt", tmp_path)
-        return released.RUNS["derandomized"](released.RESUMED, path, trust_checkpoint=True)
+        return released.RUNS["derandomized"](released.RESUMED, path)
 
     on_both(run)
 

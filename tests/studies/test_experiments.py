@@ -170,7 +170,7 @@ def test_small_splitting_resumes_from_the_files_of_the_last_release(tmp_path):
     folder = Path(shutil.copytree(DATA / "thinning-e16cd18", tmp_path / "runs"))
     before = {file.name for file in folder.iterdir()}
     small = {"epsilon": 0.2, "replications": 8, "rate": 0.4, "limit_samples": 64}
-    study = thin(checkpoint=folder, trust_checkpoint=True, **small)
+    study = thin(checkpoint=folder, **small)
     assert {file.name for file in folder.iterdir()} == before
     saved = jregen.studies.Study.load(DATA / "thinning.csv")
     for name, column in saved.table.items():
