@@ -1,1 +1,1 @@
-"""The files that a run is saved in: their formats, their migrations and the model's digest."""
+"""The files that a run is saved in: their formats, their migrations and how they know a model."""

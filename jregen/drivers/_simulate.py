@@ -67,7 +67,8 @@ def simulate(
             rounding. SIGTERM saves it and exits.
         checkpoint_seconds: The time between saves.
         trust_checkpoint: Resume although the model's traced computation differs from the saved
-            one, as it may after an upgrade. Its parameters and first draws must still agree.
+            one, as that of your own code may after an upgrade. Its parameters and first draws must
+            still agree.
         devices: The JAX devices to share the chains among. By default a direct call uses all, in
             every process, or those of the caller's mesh. Under `jit` or `vmap` the default is
             wherever the caller's program runs.
