@@ -17,6 +17,7 @@ from jregen.checkpoint._digests import (
     without_addresses,
 )
 from jregen.checkpoint._sketches import ROUNDING, Numbers, Sketch, agree, sketch
+from jregen.random._quantiles import shapes_behind
 
 _REAL_LITERAL = r"(?<![\w.])-?\d[\d.e+-]*(?=:f(32|64)\[)"
 _COMPLEX_LITERAL = r"(?<![\w.])\(?[-\d][\d.e+-]*j\)?(?=:c(64|128)\[)"
@@ -61,7 +62,14 @@ def computation_outline(jaxpr: Any, parameters: list[Any]) -> Outline:
             text = text.replace(str(callback), "")
     text = re.sub(f"{_REAL_LITERAL}|{_COMPLEX_LITERAL}", "#", without_addresses(text))
     tokens = " ".join(re.findall(_TOKEN, text))
-    return Outline([tokens, [*constants(jaxpr)], [*constant_results(jaxpr)], parameters])
+    numbers = [_untabulated(x) for x in (*constants(jaxpr), *constant_results(jaxpr))]
+    return Outline([tokens, numbers, parameters])
+
+
+def _untabulated(constant: Any) -> Any:
+    """A table of quantiles is known by its laws, since its highest terms are mostly rounding."""
+    shapes = shapes_behind(constant)
+    return constant if shapes is None else {"table_of": shapes}
 
 
 def _split(leaf: Any) -> tuple[str, Numbers]:

@@ -35,7 +35,7 @@ _OUTLIER = 12  # times the median difference, which is 8 standard deviations
 _HIGHEST_RATIO = 1e300
 
 
-class Table(TypedDict):
+class ArraySketch(TypedDict):
     """What stands for an array."""
 
     largest: float
@@ -44,7 +44,7 @@ class Table(TypedDict):
     lenient: list[float]  # and in which it is judged by the largest
 
 
-Sketch = float | Table
+Sketch = float | ArraySketch
 
 
 def sketch(numbers: Numbers) -> Sketch:
@@ -53,7 +53,7 @@ def sketch(numbers: Numbers) -> Sketch:
         return float(numbers[0])
     rounding, largest = ROUNDING[numbers.dtype.name], float(abs(numbers).max())
     large_entries = np.where(abs(numbers) > _LARGE * largest, numbers, 0)
-    return Table(
+    return ArraySketch(
         largest=largest,
         large_entries=hash_arrays("", [large_entries]),
         strict=_sums(numbers, _ZERO * min(largest, 1)),
@@ -64,7 +64,7 @@ def sketch(numbers: Numbers) -> Sketch:
 def agree(saved: Sketch, own: Sketch, numbers: Numbers) -> bool:
     """Whether `saved` differs by rounding alone from `own`, which is the sketch of `numbers`."""
     if isinstance(saved, dict) and isinstance(own, dict):
-        return _tables_agree(saved, own, numbers)
+        return _arrays_agree(saved, own, numbers)
     if isinstance(saved, float) and isinstance(own, float):
         return _numbers_agree(saved, own, numbers.dtype)
     return False
@@ -77,7 +77,7 @@ def _numbers_agree(saved: float, own: float, dtype: np.dtype) -> bool:
     return abs(saved - own) <= ROUNDING[dtype.name].of_itself * abs(own)
 
 
-def _tables_agree(saved: Table, own: Table, numbers: Numbers) -> bool:
+def _arrays_agree(saved: ArraySketch, own: ArraySketch, numbers: Numbers) -> bool:
     if not _numbers_agree(saved["largest"], own["largest"], numbers.dtype):
         return False
     strict, lenient = (np.subtract(saved[kind], own[kind]) for kind in ("strict", "lenient"))

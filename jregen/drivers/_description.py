@@ -33,7 +33,7 @@ from jregen.checkpoint._digests import (
 )
 from jregen.drivers._memory import size_of
 from jregen.random import _streams as streams
-from jregen.random._noise import Noise, from_key, placeholder, without_tables
+from jregen.random._noise import from_key, placeholder
 from jregen.random._words import Word
 from jregen.sums._draws import Draws
 
@@ -94,17 +94,10 @@ def _like(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
-def traced_without_tables(chain: AbstractChain, observe: Observe) -> Any:
-    """The jaxpr of a model as it is now, without the library's tables of quantiles."""
+def present_jaxpr(chain: AbstractChain, observe: Observe) -> Any:
+    """That of a model as it is now, with no mesh."""
     with jax.set_mesh(None):
-        return _computation(*_shapes(chain, observe), without_tables).jaxpr
-
-
-def has_its_digest(chain: AbstractChain, observe: Observe, digest: str) -> bool:
-    """Whether a model still traces as it did when it was described."""
-    with jax.set_mesh(None):
-        jaxpr = _computation(*_shapes(chain, observe)).jaxpr
-    return computation_digest(without_addresses(str(jaxpr)), jaxpr) == digest
+        return _computation(*_shapes(chain, observe)).jaxpr
 
 
 def _shapes(chain: AbstractChain, observe: Observe) -> tuple[tuple, tuple]:
@@ -144,14 +137,12 @@ def _trace(shapes: tuple, static: tuple, settings: tuple) -> Description:
     )
 
 
-def _computation(
-    shapes: tuple, static: tuple, source: Callable[[PRNGKeyArray], Noise] = from_key
-) -> _Computation:
+def _computation(shapes: tuple, static: tuple) -> _Computation:
     found: list[Any] = []
 
     def one_step(arrays: tuple, key: PRNGKeyArray) -> PyTree:
         chain, observe = join_static(list(arrays), static)
-        state, draw = chain.init(key), source(key)
+        state, draw = chain.init(key), from_key(key)
         state, noise = jax.tree.map(jnp.asarray, (state, chain.noise(draw)))
         for _ in range(4):  # A promoted state can promote the next one further.
             after, row, variables = step_and_observe(chain, observe, state, noise)

@@ -12,13 +12,15 @@ from jregen._xla import jit_unoptimised, split_static
 from jregen.checkpoint._built_in import built_in_parts
 from jregen.checkpoint._digests import (
     callbacks_digest,
+    computation_digest,
     fingerprint,
     hash_arrays,
     spelled_callbacks,
+    without_addresses,
 )
 from jregen.checkpoint._file import RunIdentity
 from jregen.checkpoint._outline import Outline, computation_outline
-from jregen.drivers._description import has_its_digest, traced_without_tables
+from jregen.drivers._description import present_jaxpr
 from jregen.drivers._kernel import Job
 from jregen.drivers._sample import sample
 from jregen.drivers._stepping import Stepper
@@ -62,9 +64,10 @@ def identity(job: Job, chains: int, key: PRNGKeyArray, further: dict[str, Any]) 
 
 def _users_code(stepper: Stepper, parameters: list[Any]) -> tuple[Outline | None, list[Any] | None]:
     """Its outline, and its callbacks as they are now: they read their globals when they run."""
-    jaxpr = traced_without_tables(stepper.chain, stepper.observe)
+    jaxpr = present_jaxpr(stepper.chain, stepper.observe)
+    digest = computation_digest(without_addresses(str(jaxpr)), jaxpr)
     # A chain keeps its kernel when a global changes, and a new trace is then not what it runs.
-    is_what_runs = has_its_digest(stepper.chain, stepper.observe, stepper.description.digest)
+    is_what_runs = digest == stepper.description.digest
     outline = computation_outline(jaxpr, parameters) if is_what_runs else None
     return outline, spelled_callbacks(jaxpr)
 

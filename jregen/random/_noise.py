@@ -88,22 +88,6 @@ def from_key(key: PRNGKeyArray) -> Noise:
     return Noise(lambda law, slots: law(streams.random_word(seed, word(0), slots))[..., 0])
 
 
-class _Untabulated(Noise):
-    def normal(self, shape: Shape = ()) -> Float[Array, "..."]:
-        return jax.random.normal(self.key(), (shape,) if isinstance(shape, int) else shape)
-
-    def gamma(self, shapes: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return jax.random.gamma(self.key(), jnp.asarray(shapes, float))
-
-
-def without_tables(key: PRNGKeyArray) -> Noise:
-    """`from_key` with other draws of the same laws, whose trace holds no fitted table.
-
-    The highest terms of a table are mostly rounding, and so have few digits that machines share.
-    """
-    return _Untabulated(from_key(key)._source)
-
-
 def placeholder() -> Noise:
     """A source of zeros, for working out shapes."""
 

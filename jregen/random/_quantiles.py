@@ -6,7 +6,9 @@ as small at p = 2^-64 as at the median.
 """
 
 import functools
+import hashlib
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,9 @@ MOST_SHAPES = 256
 
 _OCTAVES, _PIECE_BITS, _TERMS = 64, 4, 6  # from 2^-64 up to 1, so that p = 1/2 has a piece
 _PIECES = 2**_PIECE_BITS
+
+# By the digest of each row of a table that has been traced. The normal law has no shapes.
+_shapes_of_rows: dict[bytes, Float[np.ndarray, " distinct"]] = {}
 
 
 def _fit(below: Quantile, above: Quantile) -> Table:
@@ -47,8 +52,24 @@ def _gamma_table(shape: float) -> Table:
     return _fit(*(functools.partial(invert, shape) for invert in inverses))
 
 
+def shapes_behind(constant: Any) -> Float[np.ndarray, " distinct"] | None:
+    """Those of the laws that a traced constant was fitted to; `None` if it is no row of a table."""
+    could_be_a_row = np.ndim(constant) == 1 and len(constant) % (_OCTAVES * _PIECES) == 0
+    if not (could_be_a_row and jnp.issubdtype(constant.dtype, jnp.floating)):
+        return None
+    return _shapes_of_rows.get(_digest(np.asarray(constant)))
+
+
+def _digest(row: Float[np.ndarray, " piece"]) -> bytes:
+    return hashlib.sha256(row.tobytes()).digest()
+
+
 def _look_up(
-    table: Table, first: Int[np.ndarray, "..."] | int, tail: Array, upper: Bool[Array, "*shape"]
+    table: Table,
+    shapes: Float[np.ndarray, " distinct"],
+    first: Int[np.ndarray, "..."] | int,
+    tail: Array,
+    upper: Bool[Array, "*shape"],
 ) -> Float[Array, "*shape"]:
     info = jnp.finfo(tail.dtype)
     integer, rest = np.dtype(f"int{info.bits}"), info.nmant - _PIECE_BITS
@@ -58,14 +79,16 @@ def _look_up(
     place = (
         lax.bitcast_convert_type((bits & (1 << rest) - 1) << _PIECE_BITS | one, tail.dtype) - 1.5
     )
-    rows = [jnp.asarray(row) for row in table.astype(tail.dtype)]
+    table = table.astype(tail.dtype)
+    _shapes_of_rows.update(dict.fromkeys(map(_digest, table), shapes.astype(tail.dtype)))
+    rows = [jnp.asarray(row) for row in table]
     terms = (x.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in rows)
     return functools.reduce(lambda total, term: total * place + term, terms)
 
 
 def normal(tail: Float[Array, "*shape"], upper: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard normal quantile with chance `tail`, from 2^-64 to 1/2, above it or below it."""
-    return _look_up(_normal_table(), 0, tail, upper)
+    return _look_up(_normal_table(), np.zeros(0), 0, tail, upper)
 
 
 def gamma(
@@ -75,4 +98,4 @@ def gamma(
     distinct, which = np.unique(shapes, return_inverse=True)
     tables = [_gamma_table(shape) for shape in distinct.tolist()]
     first = which.reshape(shapes.shape) * tables[0].shape[1]
-    return _look_up(np.concatenate(tables, axis=1), first, tail, upper)
+    return _look_up(np.concatenate(tables, axis=1), distinct, first, tail, upper)

@@ -19,7 +19,9 @@ from jregen import models
 from jregen.checkpoint._built_in import built_in_parts
 from jregen.checkpoint._outline import Outline, computation_outline
 from jregen.cli._catalog import MODELS
-from jregen.drivers._description import traced_without_tables
+from jregen.drivers._description import present_jaxpr
+from jregen.random import _quantiles as quantiles
+from jregen.random._noise import from_key
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), short_paths]
 
@@ -122,7 +124,7 @@ def test_other_kinds_of_constant():
 
 def observing(function, level):
     model = models.Independent(0.5)
-    return computation_outline(traced_without_tables(model, lambda x: function(x, level)), [])
+    return computation_outline(present_jaxpr(model, lambda x: function(x, level)), [])
 
 
 @each_dtype
@@ -151,10 +153,22 @@ def test_a_changed_operation_whole_number_or_law_is_another_computation():
 
     def with_gamma(shape):
         model = jregen.Chain(lambda key: 0.0, lambda x, z: (z, 1.0), noise=lambda d: d.gamma(shape))
-        return computation_outline(traced_without_tables(model, None), [])
+        return computation_outline(present_jaxpr(model, None), [])
 
     assert matches(with_gamma(2.5), with_gamma(rounded(2.5)))
     assert not matches(with_gamma(2.5), with_gamma(2.5001))
+
+
+def test_the_tables_of_the_noise_may_be_fitted_differently(monkeypatch):
+    """A sampler's start draws from them too, and not through the model's `noise`."""
+
+    def outline():
+        model = jregen.Chain(lambda key: from_key(key).normal(), lambda x, key: (x / 2, 1.0))
+        return computation_outline(present_jaxpr(model, None), [])
+
+    saved, table = outline(), quantiles._normal_table()
+    monkeypatch.setattr(quantiles, "_normal_table", lambda: table + 1e-12)
+    assert matches(saved, outline())
 
 
 class Mixing(jregen.AbstractChain):
