@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXPECTED_WARNINGS = {"permuted.md": "The set was hit fewer than ten times"}
+EXPECTED_WARNINGS = {"permuted.md": "The set was hit fewer than ten times", "files.md": "Too short"}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -75,7 +75,15 @@ def the_sweep_is_as_printed(found, text):
     assert np.all(abs(waits.mean - np.array([0.25, 2 / 3, 1, 1.5])) < 5 * waits.mcse)
 
 
+def the_logs_are_as_printed(found, text):
+    shop = found["shop"]
+    assert shop.mean.tolist() == pytest.approx([70 / 60, 30 / 60])
+    assert all(f"{name} {shop[name].mean:.3f}" in text for name in shop.names)
+    assert "{:.2f} to {:.2f}".format(*found["waits"].interval()) in text
+
+
 CLAIMS = {
+    "files.md": the_logs_are_as_printed,
     "scale.md": the_sweep_is_as_printed,
     "diagnostics.md": picking_reliable_runs_is_biased,
     "recipes.md": recipes_are_exact,

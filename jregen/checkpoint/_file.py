@@ -1,8 +1,8 @@
 """Writing a checkpoint, and reading one if it belongs to the run.
 
 Format 3 is a NumPy .npz archive with no pickle. `header` is UTF-8 JSON: the format's name and
-version, the settings, the number of steps taken, and a digest and an outline of the model and of
-its callbacks. All but the model's digest may be null or missing. `fingerprint` sums the model's
+version, the settings, the number of steps taken, and a digest and a specification of the model and
+of its callbacks. All but the model's digest may be null or missing. `fingerprint` sums the model's
 parameters and first draws. Each other array is a part of the run's state, named as in `_names.py`,
 with chains on axis 0, so any devices can resume it.
 """
@@ -20,7 +20,7 @@ from jregen._files import replacing
 from jregen._warnings import warn
 from jregen.checkpoint._digests import NO_CALLBACKS, are_alike
 from jregen.checkpoint._migrations import Arrays, format_1_methods, has_its_batches, migrated
-from jregen.checkpoint._outline import Outline
+from jregen.checkpoint._specification import Specification
 from jregen.methods._method import Methods
 
 FORMAT = "jregen checkpoint"
@@ -39,9 +39,11 @@ class RunIdentity(NamedTuple):
     settings: dict[str, Any]
     is_built_in: bool  # whether the model and the observable are both the package's
     digest: str  # of the model's computation and parameters
-    outline: Outline | None  # of the same, or of a built-in model's names and parameters
+    specification: (
+        Specification | None
+    )  # of the same, or of a built-in model's names and parameters
     callbacks: str | None  # the digest of its callbacks, if they can be compared
-    callback_outline: Outline | None
+    callback_specification: Specification | None
     parameters: Fingerprint
     first_draws: Fingerprint
 
@@ -66,9 +68,10 @@ class Checkpoint:
             "settings": run.settings,
             "clock": clock,
             "digest": run.digest,
-            "outline": run.outline and run.outline.stored,
+            "specification": run.specification and run.specification.stored,
             "callbacks": run.callbacks,
-            "callback_outline": run.callback_outline and run.callback_outline.stored,
+            "callback_specification": run.callback_specification
+            and run.callback_specification.stored,
             "jax": jax.__version__,
         }
         arrays = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
@@ -138,8 +141,10 @@ class Checkpoint:
         run = self._run
         if header["version"] == 1 or header.get("digest") == run.digest:
             return True
-        if "outline" in header:
-            return run.outline is not None and run.outline.matches(header["outline"])
+        if "specification" in header:
+            return run.specification is not None and run.specification.matches(
+                header["specification"]
+            )
         had_callbacks = header.get("callbacks", NO_CALLBACKS) != NO_CALLBACKS
         if had_callbacks or not run.is_built_in:
             return False
@@ -149,8 +154,10 @@ class Checkpoint:
     def _has_same_callbacks(self, header: dict[str, Any]) -> bool:
         if header["callbacks"] == self._run.callbacks:
             return True
-        outline = self._run.callback_outline
-        return outline is not None and outline.matches(header.get("callback_outline"))
+        specification = self._run.callback_specification
+        return specification is not None and specification.matches(
+            header.get("callback_specification")
+        )
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(

@@ -114,7 +114,7 @@ def _run(parser: Parser) -> None:
 
     _method(parser)("--compare", None, "also show the gain over the standard estimator")
 
-    _long_runs(parser, "FILE", "save the run here, and resume or extend it", kinds.output())
+    _long_runs(parser, "FILE", "save the run here, and resume or extend it", Path)
     _output(parser)("--save", "FILE", "write the paths, for 'jregen analyze'", kinds.output())
 
 

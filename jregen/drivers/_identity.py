@@ -19,7 +19,7 @@ from jregen.checkpoint._digests import (
     without_addresses,
 )
 from jregen.checkpoint._file import RunIdentity
-from jregen.checkpoint._outline import Outline, computation_outline
+from jregen.checkpoint._specification import Specification, computation_specification
 from jregen.drivers._description import present_jaxpr
 from jregen.drivers._kernel import Job
 from jregen.drivers._sample import sample
@@ -45,31 +45,33 @@ def identity(job: Job, chains: int, key: PRNGKeyArray, further: dict[str, Any]) 
     parameters = jax.tree.leaves(split_static(stepper)[0])
     built_in = built_in_parts((stepper.chain, stepper.observe))
     if built_in is None:
-        outline, callbacks = _users_code(stepper, parameters)
+        specification, callbacks = _users_code(stepper, parameters)
     else:
-        outline, callbacks = Outline(built_in), []
+        specification, callbacks = Specification(built_in), []
     path = sample(stepper.chain, key=key, steps=_FINGERPRINT_STEPS, observe=stepper.observe)
     return RunIdentity(
         methods=job.methods,
         settings=settings,
         is_built_in=built_in is not None,
         digest=hash_arrays(stepper.description.digest, parameters),
-        outline=outline,
+        specification=specification,
         callbacks=callbacks_digest(callbacks),
-        callback_outline=Outline(callbacks) if callbacks else None,
+        callback_specification=Specification(callbacks) if callbacks else None,
         parameters=fingerprint((stepper, job.methods)),
         first_draws=fingerprint((path.values, path.weights, path.atoms, path.durations)),
     )
 
 
-def _users_code(stepper: Stepper, parameters: list[Any]) -> tuple[Outline | None, list[Any] | None]:
-    """Its outline, and its callbacks as they are now: they read their globals when they run."""
+def _users_code(
+    stepper: Stepper, parameters: list[Any]
+) -> tuple[Specification | None, list[Any] | None]:
+    """Its specification, and its callbacks as they are now, since they read globals when run."""
     jaxpr = present_jaxpr(stepper.chain, stepper.observe)
     digest = computation_digest(without_addresses(str(jaxpr)), jaxpr)
     # A chain keeps its kernel when a global changes, and a new trace is then not what it runs.
     is_what_runs = digest == stepper.description.digest
-    outline = computation_outline(jaxpr, parameters) if is_what_runs else None
-    return outline, spelled_callbacks(jaxpr)
+    specification = computation_specification(jaxpr, parameters) if is_what_runs else None
+    return specification, spelled_callbacks(jaxpr)
 
 
 def _spelled_out(method: AbstractMethod) -> str:

@@ -93,6 +93,7 @@ def summary(
         states: In a frame, the labels of a Markov chain's states.
         chains: In a frame, the columns that tell several chains apart.
         counter: In a frame, the column that counts the rows. A chain starts wherever it restarts.
+            Shuffled rows are sorted by it.
         by: In a frame, the columns that tell several series apart, such as the resources in one
             log. Each series is estimated from its own rows, and named as in `server[lathe]`.
 

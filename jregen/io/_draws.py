@@ -102,6 +102,7 @@ def read_draws(
         states: The labels of a Markov chain's states.
         chains: The columns that tell several chains apart.
         counter: The column that counts the rows. A chain starts wherever it restarts.
+            Shuffled rows are sorted by it.
         by: The columns that tell several series apart, such as the resources in one log.
         skip: Draws to discard from the start of each chain, after any saved warm-up. `summary`
             counts them as it does its `burn_in`.

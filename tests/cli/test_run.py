@@ -271,7 +271,7 @@ def test_a_built_in_observable_resumes_whatever_the_digest(command):
     unbroken = command.json(line)
     edited(Path("run.npz"), lambda header, arrays: header.update(digest="another"))
     assert command.json(line) == unbroken
-    edited(Path("run.npz"), lambda header, arrays: header.pop("outline"))
+    edited(Path("run.npz"), lambda header, arrays: header.pop("specification"))
     assert command.json(line) == unbroken
 
 
@@ -284,7 +284,7 @@ def test_a_checkpoint_that_cannot_be_written_is_refused(command):
 def test_a_checkpoint_of_another_computation_resumes_only_on_trust(command):
     unbroken = command.json(f"{COINS} --steps 100 --checkpoint run.npz")
     arrays = dict(np.load("run.npz"))
-    header = json.loads(arrays["header"].tobytes()) | {"digest": "another", "outline": None}
+    header = json.loads(arrays["header"].tobytes()) | {"digest": "another", "specification": None}
     np.savez("run.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     line = f"{COINS} --steps 100 --checkpoint run.npz"
     assert "--trust-checkpoint" in command.error(line)

@@ -17,7 +17,7 @@ from core.test_checkpoint import above, edited, with_callback
 import jregen
 from jregen import models
 from jregen.checkpoint._built_in import built_in_parts
-from jregen.checkpoint._outline import Outline, computation_outline
+from jregen.checkpoint._specification import Specification, computation_specification
 from jregen.cli._catalog import MODELS
 from jregen.drivers._description import present_jaxpr
 from jregen.random import _quantiles as quantiles
@@ -40,7 +40,7 @@ def matches(first, second):
 
 
 def agree(first, second):
-    return matches(Outline(first), Outline(second))
+    return matches(Specification(first), Specification(second))
 
 
 def rounded(numbers, seed=0):
@@ -58,19 +58,19 @@ def header_of(path):
 @pytest.mark.parametrize("size", [1, 2, 31, 32, 1000, 1_100_000])
 def test_an_array_may_be_rounded_but_no_entry_changed_or_swapped(size, dtype):
     table = np.random.default_rng(size).uniform(1, 2, size).astype(dtype)
-    saved = Outline(table)
+    saved = Specification(table)
     assert len(json.dumps(saved.stored)) < 2000
-    assert matches(saved, Outline(rounded(table)))
+    assert matches(saved, Specification(rounded(table)))
 
     changed = table.copy()
     changed[size // 2] += 1e-4
-    assert not matches(saved, Outline(changed))
+    assert not matches(saved, Specification(changed))
     changed[size // 2] += 1e-2
-    assert not matches(saved, Outline(rounded(changed)))
+    assert not matches(saved, Specification(rounded(changed)))
     for other in {min(size - 1, 1), min(size - 1, 31)} - {0}:
         swapped = table.copy()
         swapped[[0, other]] = table[[other, 0]]
-        assert not matches(saved, Outline(swapped))
+        assert not matches(saved, Specification(swapped))
 
 
 @each_dtype
@@ -124,7 +124,7 @@ def test_other_kinds_of_constant():
 
 def observing(function, level):
     model = models.Independent(0.5)
-    return computation_outline(present_jaxpr(model, lambda x: function(x, level)), [])
+    return computation_specification(present_jaxpr(model, lambda x: function(x, level)), [])
 
 
 @each_dtype
@@ -153,7 +153,7 @@ def test_a_changed_operation_whole_number_or_law_is_another_computation():
 
     def with_gamma(shape):
         model = jregen.Chain(lambda key: 0.0, lambda x, z: (z, 1.0), noise=lambda d: d.gamma(shape))
-        return computation_outline(present_jaxpr(model, None), [])
+        return computation_specification(present_jaxpr(model, None), [])
 
     assert matches(with_gamma(2.5), with_gamma(rounded(2.5)))
     assert not matches(with_gamma(2.5), with_gamma(2.5001))
@@ -162,13 +162,13 @@ def test_a_changed_operation_whole_number_or_law_is_another_computation():
 def test_the_tables_of_the_noise_may_be_fitted_differently(monkeypatch):
     """A sampler's start draws from them too, and not through the model's `noise`."""
 
-    def outline():
+    def specification():
         model = jregen.Chain(lambda key: from_key(key).normal(), lambda x, key: (x / 2, 1.0))
-        return computation_outline(present_jaxpr(model, None), [])
+        return computation_specification(present_jaxpr(model, None), [])
 
-    saved, table = outline(), quantiles._normal_table()
+    saved, table = specification(), quantiles._normal_table()
     monkeypatch.setattr(quantiles, "_normal_table", lambda: table + 1e-12)
-    assert matches(saved, outline())
+    assert matches(saved, specification())
 
 
 class Mixing(jregen.AbstractChain):
@@ -181,7 +181,7 @@ class Mixing(jregen.AbstractChain):
         return self.matrix @ state + jax.random.normal(key, (2,)), 0.5
 
 
-def test_a_users_parameters_may_be_rounded_unless_the_file_has_no_outline(tmp_path):
+def test_a_users_parameters_may_be_rounded_unless_the_file_has_no_specification(tmp_path):
     first, second = (Mixing(np.array([[0.5, x], [0, 0.5]])) for x in (1e-17, -2e-17))
     run(first, path := tmp_path / "run")
     with pytest.raises(ValueError, match=DIFFERS):
@@ -189,7 +189,7 @@ def test_a_users_parameters_may_be_rounded_unless_the_file_has_no_outline(tmp_pa
     assert_same(run(second, path, 128), run(second, None, 128))
     assert header_of(path)["version"] == 3
 
-    edited(path, lambda header, arrays: header.pop("outline"))
+    edited(path, lambda header, arrays: header.pop("specification"))
     assert run(second, path, 128).draws.max() == 128
     with pytest.raises(ValueError, match=DIFFERS):
         run(first, path, 128)
@@ -266,7 +266,7 @@ def test_a_users_code_and_a_built_in_model_do_not_pass_for_each_other(users, tmp
 
 def test_an_older_file_of_a_built_in_model_needs_its_parameters_even_in_float32(tmp_path):
     def as_released(header, arrays):
-        del header["outline"], header["callback_outline"]
+        del header["specification"], header["callback_specification"]
         header["digest"] = "that of another machine"
 
     with jax.enable_x64(False):
@@ -300,7 +300,7 @@ def test_a_run_goes_on_where_numpy_uses_other_instructions(tmp_path):
         sys.path.insert(0, {str(pathlib.Path(__file__).parents[1])!r})
         import jregen
         jregen.runtime.configure()
-        from core.test_checkpoint_outlines import travelling_runs
+        from core.test_checkpoint_specifications import travelling_runs
         travelling_runs({str(tmp_path)!r}, 128)
     """
     older = {"NPY_DISABLE_CPU_FEATURES": "X86_V3", "OPENBLAS_CORETYPE": "Nehalem"}

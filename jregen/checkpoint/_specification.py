@@ -24,14 +24,14 @@ _COMPLEX_LITERAL = r"(?<![\w.])\(?[-\d][\d.e+-]*j\)?(?=:c(64|128)\[)"
 _TOKEN = r"\w+|[^\w\s;]"  # Lines break, at a space or a semicolon, where long literals fill them.
 
 
-class StoredOutline(TypedDict):
-    """An outline in a header."""
+class StoredSpecification(TypedDict):
+    """A specification in a header."""
 
     structure: str  # the digest of all but the finite floats
     constants: list[Sketch]
 
 
-class Outline:
+class Specification:
     """Of a pytree of arrays and plain values."""
 
     def __init__(self, tree: PyTree) -> None:
@@ -43,18 +43,18 @@ class Outline:
             exact.append(text)
             if numbers.size:
                 self._constants.append(numbers)
-        self.stored = StoredOutline(
+        self.stored = StoredSpecification(
             structure=hash_arrays(repr(exact), []), constants=list(map(sketch, self._constants))
         )
 
-    def matches(self, saved: StoredOutline | None) -> bool:
+    def matches(self, saved: StoredSpecification | None) -> bool:
         """Whether the saved one differs by rounding alone."""
         if saved is None or saved["structure"] != self.stored["structure"]:
             return False
         return all(map(agree, saved["constants"], self.stored["constants"], self._constants))
 
 
-def computation_outline(jaxpr: Any, parameters: list[Any]) -> Outline:
+def computation_specification(jaxpr: Any, parameters: list[Any]) -> Specification:
     """Of a traced model, with the arrays that it is called on."""
     text = str(jaxpr)
     if spelled_callbacks(jaxpr) is not None:  # They have their own, and may print their numbers.
@@ -63,7 +63,7 @@ def computation_outline(jaxpr: Any, parameters: list[Any]) -> Outline:
     text = re.sub(f"{_REAL_LITERAL}|{_COMPLEX_LITERAL}", "#", without_addresses(text))
     tokens = " ".join(re.findall(_TOKEN, text))
     numbers = [_untabulated(x) for x in (*constants(jaxpr), *constant_results(jaxpr))]
-    return Outline([tokens, numbers, parameters])
+    return Specification([tokens, numbers, parameters])
 
 
 def _untabulated(constant: Any) -> Any:
