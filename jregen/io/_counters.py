@@ -18,6 +18,7 @@ CLOCK = f"{_COUNTER}|year"
 CALENDAR = r"quarter|season|month|week|weekday|day|hour|minute|second"
 _EVEN = 1.12  # the longest step over the shortest, as in months or in times that were rounded
 _SHUFFLED_FALLS = 0.25  # of the steps, where a shuffle gives a half
+_SPARSEST_NUMBERING = 10  # numbers for each row, as when a tenth of a frame is kept
 _DATES_JUDGED = 50_000
 _AS_THEY_STAND = " If they are in order as they stand, pass --counter none."
 
@@ -119,7 +120,8 @@ def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
     if is_named(column, CALENDAR if falls else f"{CALENDAR}|year") and ties + falls:
         return False
     if named:
-        shuffled = is_named(column, f"{STEP}|{_ROW}") and whole and len(set(opening)) == 50
+        shuffled = whole and len(set(opening)) == 50
+        shuffled = shuffled and (is_named(column, STEP) or _numbers_the_rows(table, column, groups))
         mostly_rises = rises >= max(3 * falls, 1)
         restarts = even and whole and _evenly_spaced(falling)
         return mostly_rises or restarts or shuffled or falls == len(steps) > 10
@@ -130,6 +132,13 @@ def is_counter(table: Table, column: Column, groups: list[Rows]) -> bool:
         return even and rises > 8 and len(table.columns) > 1 and _evenly_spaced(rising)
     long_runs = rises >= 9 * (falls + 1) and rises > 0.9 * len(steps)
     return long_runs and ((first and not column.name) or (even and _evenly_spaced(falling)))
+
+
+def _numbers_the_rows(table: Table, column: Column, groups: list[Rows]) -> bool:
+    """A column named "sample" or "index" may be a quantity, which would repeat or leave gaps."""
+    counts = table.numbers[column][at(groups[0])]
+    is_dense = np.ptp(counts) < _SPARSEST_NUMBERING * table.rows
+    return is_named(column, _ROW) and is_dense and _never_repeats(counts)
 
 
 def plain_counters(table: Table, found: list[Column], groups: list[Rows]) -> list[Column]:

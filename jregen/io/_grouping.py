@@ -15,10 +15,10 @@ from jregen.io._table import Column, Rows, Table, at, compact
 _MOST_CHAINS = 100_000
 _NUMBERED = r"(?:[ _.]?(?:id|idx|index|no|nr|num|number))?"
 _CHAIN = rf"(?:chain|walker){_NUMBERED}"
-_REPLICATION = rf"(?:run|rep|repl|replicate|replication|repetition|seed|sim|simulation){_NUMBERED}"
+_REPLICATION = rf"(?:run|rep|repl|replicate|replication|repetition|seed){_NUMBERED}"
 _IDENTIFIER = r"(?:.*[ _.])?id"
 _UNIT = rf"{_REPLICATION}|replica|subject|person|patient|unit|particle|traj|trajectory|trial|path"
-_UNIT += rf"|episode|{_IDENTIFIER}"
+_UNIT += rf"|sim|simulation|episode|{_IDENTIFIER}"
 # Whole numbers are taken for the labels of series only under such names.
 _SERIES = rf"(?:resource|station|machine|node|variable|parameter|scenario){_NUMBERED}|.+[ _.]id"
 ORDER = f"{CLOCK}|{_CHAIN}|{_UNIT}"  # has to be read, even if it is not averaged

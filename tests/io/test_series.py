@@ -234,4 +234,5 @@ def test_what_is_no_sample_of_replications():
     assert_same(summary(frame, counter="run")["wait"], as_a_chain)
     assert_same(summary(frame, method=jregen.Spectral())["wait"], as_a_chain)
     assert_same(summary(frame.assign(step=frame["run"], run=WAITS.argsort()))["wait"], as_a_chain)
-    assert_same(summary(frame.rename(columns={"run": "customer_id"}))["wait"], as_a_chain)
+    for name in ("customer_id", "sim", "trial"):
+        assert_same(summary(frame.rename(columns={"run": name}))["wait"], as_a_chain)

@@ -156,6 +156,11 @@ def test_a_frame_that_was_sorted_again_keeps_its_order(clock, read):
     assert_same(summary(read(frame.to_csv()))["x"], summary(DRAWS))
 
 
+def test_a_quantity_that_is_named_like_an_index_is_averaged(read):
+    frame = pd.DataFrame({"sample": RANDOM.integers(10**9, size=200), "x": DRAWS})
+    assert summary(frame).names == read(frame.to_csv(index=False)).names == ("sample", "x")
+
+
 @pytest.mark.parametrize("prefix", ["", "draw_"])
 def test_counters_of_text_sort_as_numbers(prefix):
     order, expected = RANDOM.permutation(200), summary(DRAWS)
