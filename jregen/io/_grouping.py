@@ -28,7 +28,7 @@ _COLUMNS_EXAMINED = 20  # for signs of series or of turns
 _MOST_SERIES = 100  # that are looked for
 _ROWS_FOR_SERIES = 4000
 _CORRELATION_SCORE = 3  # standard errors
-_CLEAR_LEAD = 0.3  # of one correlation over another
+_CLEAR_LEAD = 0.5  # of one correlation over another
 _CLOSE = 0.5  # a correlation
 
 _MOST_TURNS = 16  # chains that are looked for in rows that take turns
@@ -174,11 +174,12 @@ def _evidence_of_series(
 def _follow_their_labels(
     numbers: Float[np.ndarray, "rows columns"], codes: Int[np.ndarray, " rows"]
 ) -> bool:
-    """Whether, where a label returns, the numbers recall its own last row; for two labels or more.
+    """Whether, where a label returns, some column recalls that label's own last row.
 
-    None may recall the row above, as a queue's length does when arrivals and departures take turns.
+    Kinds of event are no series. There a column recalls the row above, as a queue's length does,
+    or one kind decides it, as an arrival makes the server busy.
     """
-    labels_with_memory = 0
+    recalls, varies = np.zeros(numbers.shape[1], bool), np.zeros(numbers.shape[1], int)
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)
         returns = np.diff(rows) > 1
@@ -188,8 +189,9 @@ def _follow_their_labels(
         own, above = (_correlation(numbers[later], numbers[x]) for x in (earlier, later - 1))
         if (above.is_clear & (above.size > np.maximum(own.size, _CLOSE))).any():
             return False
-        labels_with_memory += bool((own.is_clear & (own.size > above.size + _CLEAR_LEAD)).any())
-    return labels_with_memory > 1
+        recalls |= own.is_clear & (own.size > above.size + _CLEAR_LEAD)
+        varies += own.size > 0
+    return bool((recalls & (varies > 1)).any())
 
 
 class _Correlation(NamedTuple):
