@@ -157,7 +157,10 @@ def _follow_counters(
     if "counter" in asked and asked["counter"] is None:
         return free, groups
     named = [roles[role] for role in ("counter", "times") if role in roles]
+    # Words that repeat may name stacked variables, however many they are. The likeliest go first.
     labels = [x for x in free if grouping.may_label_series(x)]
+    words = [x for x in free if not x.holds_numbers and x not in labels]
+    labels += [x for x in words if 1 < len(set(x.sample)) < len(x.sample)]
     for column in dict.fromkeys(named or counters.deciding(table, found, every, dated, groups)):
         flags = {role for role, owner in roles.items() if owner is column}
         groups = counters.follow(table, column, groups, flags, labels)

@@ -139,6 +139,14 @@ def test_a_mixture_is_refused_with_a_remedy_that_works(log, flags, command):
     np.testing.assert_allclose(summary(found).mean, exact_means(log))
 
 
+def test_very_many_stacked_variables_are_not_taken_for_chains(read):
+    variable, step = np.indices((150, 20)).reshape(2, -1)
+    stacked = pd.DataFrame({"iter": step, "name": [f"b{x}" for x in variable], "x": variable + 0.5})
+    with pytest.raises(ValueError, match="--by name"):
+        read(stacked.to_csv(index=False), values="x")
+    assert len(set(read(stacked.to_csv(index=False), values="x", by="name").series)) == 150
+
+
 def test_a_frame_names_the_keyword_and_none_keeps_the_mixture():
     with pytest.raises(ValueError, match=r"pass by='resource'.*pass by='none'"):
         summary(LOG, times="time")
