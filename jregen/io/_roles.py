@@ -58,8 +58,8 @@ def assign(table: Table, request: Request) -> Assignment:
     chains, groups, independent = _group(table, request, free, roles, chains, by)
     free = [column for column in free if column not in chains]
     if independent:  # Such rows have no order, and no regenerations.
-        numbers = [column for column in free if column in table.numbers]
-        free = [x for x in free if not (x in numbers and counters.is_row_number(table, x, groups))]
+        row_numbers = {x for x in table.numbers if counters.is_row_number(table, x, groups)}
+        free = [column for column in free if column not in row_numbers]
     else:
         if not program.name and not table.is_frame:
             _guess_weights(table, free, roles, asked, request.skip)

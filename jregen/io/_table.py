@@ -142,6 +142,7 @@ class Table:
             raise self.source.error("it has no data.")
         self.columns = [Column(name, index, self) for index, name in enumerate(self.names)]
         self.numbers: dict[Column, Float[np.ndarray, " rows"]] = {}
+        self._labelled: dict[Column, tuple[Int[np.ndarray, " rows"], list[str]]] = {}
         self.last: Any = None  # the last batch, once it is loaded
         self.is_frame = self.program.levels is not None
 
@@ -259,6 +260,12 @@ class Table:
         self, column: Column, *, most: int = MOST_STATES
     ) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         """Each row's index among the column's labels, and those labels in natural order."""
+        # Each way to split the rows asks again, and finding them reads the whole file.
+        if column not in self._labelled or len(self._labelled[column][1]) > most:
+            self._labelled[column] = self._read_labels(column, most)
+        return self._labelled[column]
+
+    def _read_labels(self, column: Column, most: int) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         seen: dict[str, int] = {}
         codes, start = np.empty(self.rows, np.int32), 0
         for distinct, own in self._encoded(column):
