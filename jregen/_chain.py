@@ -52,6 +52,18 @@ class Traits(NamedTuple):
     stationary: bool = False
 
 
+class Weighting(NamedTuple):
+    """What the drivers know of a model's weights, beside its public `Traits`."""
+
+    every_atom: bool = False  # whether the default method is to use all the atoms
+    fit: str | None = None  # the digest of the fit that gives the weights, if one does
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the weights are chances. Fitted ones can exceed 1."""
+        return self.fit is None
+
+
 class Signals(NamedTuple):
     """What one step of a sampler tells of its own health. The drivers turn these into statuses.
 
@@ -103,6 +115,9 @@ class AbstractChain(eqx.Module):
         """Whether the parameters are in range; traced ones cannot be refused when built."""
         return True
 
+    def _weighting(self) -> Weighting:
+        return Weighting()
+
     def _signalling_step(self, state: Any, noise: Any, /) -> tuple[PyTree, Move, Signals | None]:
         """`take_step`, and a sampler's signals. The drivers call this."""
         return *_read_step(self, state, noise), None
@@ -121,6 +136,8 @@ class Chain(AbstractChain):
             receives that in place of a key, which is several times faster.
         lag: The number of steps that the minorization spans.
         stationary: Whether `init` draws from the stationary law.
+        atoms: How many atoms its moves report. With more than one the default method is
+            `MultiAtom`. If it is not given, the default uses atom 0 alone.
     """
 
     _init: Callable[[PRNGKeyArray], PyTree]
@@ -138,13 +155,15 @@ class Chain(AbstractChain):
         noise: Callable[[Noise], PyTree] | None = None,
         lag: int = 1,
         stationary: bool = False,
+        atoms: int | None = None,
     ) -> None:
         require_function(init=init, step=step)
         require_function_or_none(observe=observe, noise=noise)
         if noise is not None:
             _warn_if_noise_comes_first(step)
         self._init, self._step, self._observe, self._noise = init, step, observe, noise
-        self._traits = Traits(None, whole_number("lag", lag, least=1), stationary)
+        atoms = None if atoms is None else whole_number("atoms", atoms, least=1)
+        self._traits = Traits(atoms, whole_number("lag", lag, least=1), stationary)
 
     def init(self, key: PRNGKeyArray, /) -> PyTree:
         try:
@@ -172,6 +191,9 @@ class Chain(AbstractChain):
     def traits(self) -> Traits:
         return self._traits
 
+    def _weighting(self) -> Weighting:
+        return Weighting(every_atom=self._traits.atoms not in (None, 1))
+
 
 NO_WEIGHT = (
     "step must return (new state, weight) or (new state, Move(weight, atom, duration)). "
@@ -186,6 +208,15 @@ _SWAPPED_ARGUMENTS = (
     "step seems to take its arguments as (key, state). The state comes first: step(state, key)."
 )
 _SWAPPED_RESULTS = "step seems to return (weight, state). It must return (state, weight)."
+
+
+def require_chances(chain: AbstractChain, task: str, remedy: str) -> None:
+    """Refuse a fitted chain for a task that needs true regenerations."""
+    require(
+        chain._weighting().bounded,
+        f"{task} needs true regenerations, which a fitted chain does not have: its weights can "
+        f"exceed 1, so they are not chances. {remedy}",
+    )
 
 
 def take_step(chain: AbstractChain, state: PyTree, noise: PyTree) -> tuple[PyTree, Move]:

@@ -104,6 +104,13 @@ def whole_number(name: str, value: Any, *, least: int = 0) -> int:
     return int(number)
 
 
+def truth_value(name: str, value: Any) -> bool:
+    """`value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def index_array(name: str, value: Any) -> Any:
     """An index as an array, so that changing it compiles nothing. It may be traced."""
     return value if is_traced(value) else np.asarray(whole_number(name, value), np.uint32)

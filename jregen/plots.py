@@ -17,7 +17,7 @@ from jregen.drivers._accumulator import Accumulator
 from jregen.drivers._cycles import cycles
 from jregen.drivers._draws import checked, read_path
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import AbstractMethod
+from jregen.methods._method import AbstractMethod, with_bounds
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level
 from jregen.sums._draws import Draws
@@ -40,6 +40,7 @@ def running_mean(
     key: PRNGKeyArray | None = None,
     atoms: Int[ArrayLike, " n"] | None = None,
     durations: Float[ArrayLike, " n"] | None = None,
+    bounded: bool = True,
     column: Any = None,
     level: float = 0.95,
     points: int = 100,
@@ -50,7 +51,7 @@ def running_mean(
     """The mean so far, inside the confidence interval that `estimate` gives at that length.
 
     The band is pointwise, not simultaneous. It is pale where the estimate is not reliable, and
-    absent where the interval is infinite. The first six arguments are those of `estimate`.
+    absent where the interval is infinite. The first seven arguments are those of `estimate`.
 
     Args:
         column: Which column of vector values to draw, by its index or its name.
@@ -62,7 +63,8 @@ def running_mean(
     """
     check_level(level)
     require(isinstance(method, AbstractMethod), f"method must be one method, not {method!r}.")
-    (values, variables), method = split_names(values), default_method(method, weights)
+    values, variables = split_names(values)
+    method = with_bounds(default_method(method, weights), bounded)
     if variables is not None:
         names = column_names(variables)
         require(not isinstance(column, str) or column in names, f"column must be one of {names}.")
@@ -70,7 +72,7 @@ def running_mean(
         label = label or (names[column or 0] if (column or 0) < len(names) else None)
     if math and label is not None:
         require_mathematics(label)
-    path = _one_column(checked(read_path(values, weights, atoms, durations)), column)
+    path = _one_column(checked(read_path(values, weights, atoms, durations), bounded), column)
     results = _growing_estimates(path, method, key, whole_number("points", points, least=1))
     rows = [(one.time, one.mean, *one.interval(level), one.reliable) for one in results]
     time, mean, low, high, reliable = np.array(rows, np.float64).T

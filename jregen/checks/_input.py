@@ -23,12 +23,20 @@ class Limit(NamedTuple):
         return (numbers >= 0) & (numbers <= self.most)
 
 
-def limits(draws: Segment | Draws, atoms: int | None) -> list[Limit]:
-    """Those of draws that may have so many atoms."""
+class Bounds(NamedTuple):
+    """What a path may hold."""
+
+    atoms: int | None = None  # if set, every atom must be below this
+    chances: bool = True  # whether every weight must be at most 1
+
+
+def limits(draws: Segment | Draws, bounds: Bounds) -> list[Limit]:
+    """Those of the numbers that these draws have."""
+    largest = np.finfo(draws.values.dtype).max
     every = [
-        Limit(Status.BAD_WEIGHTS, draws.weights, 1),
-        Limit(Status.BAD_ATOMS, draws.atoms, (atoms or 2**31) - 1),
-        Limit(Status.BAD_DURATIONS, draws.durations, np.finfo(draws.values.dtype).max),
+        Limit(Status.BAD_WEIGHTS, draws.weights, 1 if bounds.chances else largest),
+        Limit(Status.BAD_ATOMS, draws.atoms, (bounds.atoms or 2**31) - 1),
+        Limit(Status.BAD_DURATIONS, draws.durations, largest),
     ]
     return [limit for limit in every if limit.rows is not None]
 

@@ -39,6 +39,7 @@ PRECEDENCE: dict[Status, tuple[Status | Drift, ...]] = {
     Status.BAD_MARKS: (),
     Status.BAD_SCORES: (),
     # The answer is wrong, however long the run.
+    Status.LASTING_DISCOUNTS: (),
     Status.LOW_PRECISION: (),
     Status.DIVERGENCES: (),
     Status.BIASED_KERNEL: (),

@@ -53,6 +53,7 @@ class Status(enum.IntEnum):
     SHORT_CHAINS = 41
     LOPSIDED = 42
     DEGENERATE_DURATIONS = 43
+    LASTING_DISCOUNTS = 44
 
     @property
     def message(self) -> str:
@@ -71,7 +72,8 @@ _MESSAGES = {
     Status.BAD_VALUES: "A value is NaN or infinite. Fix the observable; do not drop the draw.",
     Status.BAD_WEIGHTS: (
         "A weight is NaN or outside [0, 1]. Weights are chances of regeneration. They may be "
-        "swapped: a step returns (state, weight), and estimate takes (values, weights)."
+        "swapped: a step returns (state, weight), and estimate takes (values, weights). Only "
+        "fitted weights may exceed 1, and as bare arrays they need bounded=False."
     ),
     Status.BAD_ATOMS: "An atom is out of range. Atoms are whole numbers from 0 to their count − 1.",
     Status.BAD_DURATIONS: "Durations must be finite, not negative, and not all zero.",
@@ -95,7 +97,8 @@ _MESSAGES = {
         "out why: a sampler may be rejecting every move, or the state may be absorbing."
     ),
     Status.NEGATIVE_VARIANCE: (
-        "The estimate of σ² is negative, as it can be on a short path with lag > 1. Run longer."
+        "The estimate of σ² is negative, as it can be on a short path with lag > 1 or with weights "
+        "above 1. Run longer."
     ),
     Status.FEW_REGENERATIONS: (
         "Too few regenerations to trust the error bar. Run longer, or regenerate more often. "
@@ -225,6 +228,11 @@ _MESSAGES = {
         "A few durations carry much of the time (Pareto k above 0.5), so the error bar is too "
         "small and the mean may be biased. If they are importance weights, draw from a law nearer "
         "the target. If they are holding times, run much longer."
+    ),
+    Status.LASTING_DISCOUNTS: (
+        "The weights are so far above 1 that the discounts, the products of 1 − w, do not die out. "
+        "A few terms then decide σ². Use jregen.Auto(), or scale the weights down, as "
+        "jregen.models.Thinned does."
     ),
 }
 

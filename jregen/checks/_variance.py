@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jregen._xla import namespace
 from jregen.checks._blocks import BlockEvidence
 from jregen.checks._precedence import Alarm, Flags, flag, gravest
 from jregen.checks._scores import f_score
@@ -85,6 +86,19 @@ FEWEST_REGENERATIONS = 10
 def few_regenerations(effective_cycles: Columns, regenerations: Columns) -> Alarm:
     """A rule: at 20 effective cycles σ² is already uncertain by a third."""
     return (effective_cycles < FEWEST_CYCLES) | (regenerations < FEWEST_REGENERATIONS)
+
+
+SQUARED_DISCOUNT_RATIO = 10
+
+
+def lasting_discounts(discounts: PerLane, squared_discounts: PerLane, run: RunEvidence) -> Alarm:
+    """A rule, on Σ K and Σ K². For chances 0 ≤ K ≤ 1, and so the second is never the larger.
+
+    Negative discounts can cancel even the diagonal of Σ K, so it counts as at least that.
+    """
+    diagonal = run.time * (run.time / run.draws)
+    scale = namespace(discounts, diagonal).maximum(discounts, diagonal)
+    return squared_discounts > SQUARED_DISCOUNT_RATIO * scale
 
 
 WRONG_WEIGHTS_SCORE = 3.72

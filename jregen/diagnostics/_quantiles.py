@@ -16,7 +16,7 @@ from jregen.checks._status import Status
 from jregen.drivers._draws import checked, read_path
 from jregen.drivers._estimate import estimate_path
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import AbstractMethod
+from jregen.methods._method import AbstractMethod, with_bounds
 from jregen.results._axes import indexed
 from jregen.results._estimate import Estimate
 from jregen.results._intervals import critical_value
@@ -104,6 +104,7 @@ def quantile(
     atoms: Any = None,
     durations: Any = None,
     chains: bool = False,
+    bounded: bool = True,
 ) -> QuantileEstimate:
     """Estimate quantiles of the stationary law from stored draws.
 
@@ -128,12 +129,14 @@ def quantile(
         chances.size > 0 and (chances > 0) & (chances < 1),
         f"probability must be strictly between 0 and 1, such as 0.5, but is {probability}.",
     )
+    method = with_bounds(default_method(method, weights), bounded)
     paths, variables = _read_chains(given) if chains else _read_one(*given)
+    paths = [checked(path, bounded) for path in paths]
     law, shape = _empirical_law(paths), chances.shape + paths[0].values.shape[1:]
     wanted = np.repeat(chances.reshape(-1, 1), law.ordered.shape[1], axis=1)
     columns = np.broadcast_to(np.arange(wanted.shape[1]), wanted.shape)
     cuts = law.inverse(columns, wanted)
-    below = _share_below(paths, cuts, default_method(method, weights), key)
+    below = _share_below(paths, cuts, method, key)
     errors, dof = (np.asarray(x, np.float64).reshape(cuts.shape) for x in (below.mcse, below.dof))
     status = np.asarray(below.status).reshape(cuts.shape)
     # Independent draws would give this error with so many of them beyond the quantile.
@@ -156,7 +159,7 @@ def quantile(
 
 def _read_one(values: Any, *rest: Any) -> tuple[list[Draws], Variables | None]:
     values, variables = split_names(values)
-    return [checked(read_path(values, *rest, any_width=bool(variables)))], variables
+    return [read_path(values, *rest, any_width=bool(variables))], variables
 
 
 def _read_chains(given: tuple) -> tuple[list[Draws], Variables | None]:

@@ -31,7 +31,7 @@ from jregen.drivers._estimate import coin_seeds, estimate_path
 from jregen.drivers._sample import Path
 from jregen.methods._batch_means import BatchMeans
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import AbstractMethod, defined_in
+from jregen.methods._method import AbstractMethod, defined_in, with_bounds
 from jregen.methods._regenerative import AbstractSingleAtom
 from jregen.random._words import word
 from jregen.results._estimate import Estimate
@@ -58,6 +58,7 @@ def tavc_error(
     key: PRNGKeyArray | None = None,
     atoms: Int[ArrayLike, " n"] | None = None,
     durations: Float[ArrayLike, " n"] | None = None,
+    bounded: bool = True,
 ) -> FunctionEstimate:
     """The estimate V of σ² with its own standard error, from one path or from independent chains.
 
@@ -93,7 +94,7 @@ def tavc_error(
             values, variables = split_names(values)
             given = values, weights, atoms, durations
             path = read_path(*given, context=(method, key), any_width=bool(variables))
-            method = default_method(method, weights)
+            method = with_bounds(default_method(method, weights), bounded)
             whole = estimate_path(path, method, key, 0, variables)
             require(isinstance(whole, Estimate), f"{type(method).__name__} does not estimate σ².")
             blocks = _of_path(whole, path, method, key)

@@ -11,8 +11,9 @@ import scipy.stats
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 
 from jregen._chain import AbstractChain
-from jregen._validation import is_key, require, whole_number
+from jregen._validation import is_key, require, truth_value, whole_number
 from jregen._xla import under_transformation
+from jregen.checks._input import Bounds
 from jregen.diagnostics._dependence import SPAN, strongest_dependence
 from jregen.diagnostics._verdict import FEWEST_TO_FAIL, Evidence, WeightCheck, judge
 from jregen.drivers._draws import find_fault, read_path
@@ -30,7 +31,8 @@ def check_weights(
 ) -> WeightCheck:
     """Simulate a path and test its weights; wrong ones give wrong error bars with no other sign.
 
-    The test is that of `check_stored_weights`, with the model's atoms and lag.
+    The test is that of `check_stored_weights`, with the model's atoms and lag. It holds for fitted
+    weights too, which may exceed 1.
 
     Args:
         model: Any chain.
@@ -45,7 +47,8 @@ def check_weights(
     observe = _Everything(model) if observe is None else observe
     path = sample(model, key=key, steps=steps, burn_in=burn_in, observe=observe)
     traits = model.traits()
-    return _check(path.values, path.weights, path.atoms, path.durations, traits.lag, traits.atoms)
+    bounds = Bounds(traits.atoms, model._weighting().bounded)
+    return _check(path.values, path.weights, path.atoms, path.durations, traits.lag, bounds)
 
 
 def check_stored_weights(
@@ -55,6 +58,7 @@ def check_stored_weights(
     atoms: Int[ArrayLike, " n"] | None = None,
     durations: Float[ArrayLike, " n"] | None = None,
     lag: int = 1,
+    bounded: bool = True,
 ) -> WeightCheck:
     """Test the weights of a stored path, from here or from any other simulator.
 
@@ -74,9 +78,11 @@ def check_stored_weights(
         atoms: As for `estimate`.
         durations: As for `estimate`. They are tested as one more column.
         lag: The number of steps that the minorization spans.
+        bounded: As for `estimate`.
     """
     require(weights is not None, "There are no weights to check: weights is None.")
-    return _check(values, weights, atoms, durations, whole_number("lag", lag, least=1), None)
+    bounds = Bounds(chances=truth_value("bounded", bounded))
+    return _check(values, weights, atoms, durations, whole_number("lag", lag, least=1), bounds)
 
 
 class _Everything(eqx.Module):
@@ -88,7 +94,7 @@ class _Everything(eqx.Module):
 
 
 def _check(
-    values: Any, weights: Any, atoms: Any, durations: Any, lag: int, limit: int | None
+    values: Any, weights: Any, atoms: Any, durations: Any, lag: int, bounds: Bounds
 ) -> WeightCheck:
     require(
         not under_transformation((values, weights, atoms, durations)),
@@ -98,7 +104,7 @@ def _check(
     table = np.column_stack([x for x in (path.values, path.durations) if x is not None])
     if len(missing := np.argwhere(np.isnan(table))):  # An infinite value, like a clock, has a rank.
         raise ValueError(f"Row {missing[0, 0]}, column {missing[0, 1]} of the path is NaN.")
-    if fault := find_fault(path._replace(values=np.zeros(1)), limit):
+    if fault := find_fault(path._replace(values=np.zeros(1)), bounds):
         return WeightCheck("failed", f"A weight, atom or duration is out of range. {fault}")
     chances = np.asarray(path.weights, np.float64)
     labels = np.zeros(len(chances), int) if path.atoms is None else np.asarray(path.atoms)

@@ -16,7 +16,7 @@ from jregen.drivers._estimate import coin_seeds
 from jregen.drivers._running import results_of
 from jregen.drivers._stored import Progress, add_paths
 from jregen.methods._defaults import DEFAULT_METHOD
-from jregen.methods._method import Methods, atom_limit, flatten_methods
+from jregen.methods._method import Methods, bounds_of, flatten_methods, with_bounds
 from jregen.results._estimate import on_device
 from jregen.results._result import report
 from jregen.sums._draws import Draws
@@ -34,6 +34,7 @@ class Accumulator(eqx.Module):
     Args:
         method: A method, or any pytree of methods.
         key: Needed by methods that flip coins.
+        bounded: Whether a weight above 1 is an error, as in `estimate`.
     """
 
     _methods: Methods
@@ -42,8 +43,8 @@ class Accumulator(eqx.Module):
     _progress: Progress | None
     _layout: Any = eqx.field(static=True)  # of a draw: its shape, its variables, and if weighted
 
-    def __init__(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None) -> None:
-        self._methods, self._structure = flatten_methods(method)
+    def __init__(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None, bounded: bool = True) -> None:
+        self._methods, self._structure = flatten_methods(with_bounds(method, bounded))
         check_inputs(self._methods, weights=True, atoms=True, key=key is not None)
         self._key, self._progress, self._layout = key, None, None
 
@@ -63,7 +64,7 @@ class Accumulator(eqx.Module):
         layout = self._layout or (path.values.shape[1:], variables, weights is not None)
         if self._progress is not None:
             path = self._conform(path, variables)
-        if not is_traced(path) and (fault := find_fault(path, atom_limit(methods))):
+        if not is_traced(path) and (fault := find_fault(path, bounds_of(methods))):
             raise ValueError(f"This chunk has a number that is not finite or out of range. {fault}")
         if path.durations is None:  # Another chunk may have them, and so set the unit of time.
             ones: Any = np.ones(len(path.values), path.values.dtype)

@@ -18,7 +18,7 @@ from jregen.drivers._estimate import coin_seeds
 from jregen.drivers._running import RunningStatistics, finished
 from jregen.drivers._stored import add_paths
 from jregen.drivers._windows import CHUNK
-from jregen.methods._method import Methods, atom_limit
+from jregen.methods._method import Methods, bounds_of
 from jregen.results._estimate import Estimate, estimate_of, on_device, pooled_estimate
 from jregen.results._result import raise_faults
 from jregen.results._statistics import SufficientStatistics
@@ -60,8 +60,8 @@ def pool_chains(
             faults = np.asarray(flags_fault(own.flags))[..., 0]
             if (void := void | faults.any(0)).all():
                 place = int(faults.sum(1).argmax())
-                path, limit = chains[indices[place]].path, atom_limit(methods)
-                fault = find_fault(path, limit, word="draw", first=first_draw)
+                path, bounds = chains[indices[place]].path, bounds_of(methods)
+                fault = find_fault(path, bounds, word="draw", first=first_draw)
                 result = on_device(_estimate_of_chain(own, place), variables)
                 raise_faults(result, f"It is in chain {indices[place]}. {fault}")
     require(

@@ -11,6 +11,7 @@ from jregen._meshes import unsharded
 from jregen._validation import as_numbers, is_traced
 from jregen._warnings import warn
 from jregen._xla import under_transformation, would_narrow
+from jregen.checks._input import Bounds
 from jregen.methods._method import Methods
 from jregen.sums._draws import Draws
 
@@ -69,13 +70,14 @@ def check_inputs(methods: Methods, *, weights: bool, atoms: bool, key: bool) -> 
             )
 
 
-def find_fault(path: Draws, atoms: int | None, *, word: str = "row", first: int = 0) -> str:
+def find_fault(path: Draws, bounds: Bounds, *, word: str = "row", first: int = 0) -> str:
     """Where the first bad number of a concrete path is, as a sentence; empty if there is none."""
     path = jax.device_get(path)
+    atoms, heaviest = bounds.atoms or np.inf, 1 if bounds.chances else np.inf
     tests: dict[str, tuple[Any, Any]] = {
         "value": (path.values, np.isfinite),
-        "weight": (path.weights, lambda w: (w >= 0) & (w <= 1)),
-        "atom": (path.atoms, lambda atom: (atom >= 0) & (atom < (atoms or np.inf))),
+        "weight": (path.weights, lambda w: (w >= 0) & (w <= heaviest) & np.isfinite(w)),
+        "atom": (path.atoms, lambda atom: (atom >= 0) & (atom < atoms)),
         "duration": (path.durations, lambda duration: (duration >= 0) & (duration < np.inf)),
     }
     for name, (column, is_good) in tests.items():
@@ -86,9 +88,9 @@ def find_fault(path: Draws, atoms: int | None, *, word: str = "row", first: int 
     return ""
 
 
-def checked(path: Draws, atoms: int | None = None) -> Draws:
+def checked(path: Draws, bounded: bool = True) -> Draws:
     """A concrete path in NumPy, once all its numbers are known to be good."""
-    if fault := find_fault(path, atoms):
+    if fault := find_fault(path, Bounds(chances=bounded)):
         raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
     return jax.device_get(path)
 

@@ -18,7 +18,7 @@ from jregen.drivers import _running
 from jregen.drivers._draws import check_path, find_fault, read_path
 from jregen.drivers._stored import add_paths, mapped_at_once
 from jregen.methods._defaults import DEFAULT_METHOD, default_method
-from jregen.methods._method import Methods, atom_limit, flatten_methods
+from jregen.methods._method import Methods, bounds_of, flatten_methods, with_bounds
 from jregen.random import _streams as streams
 from jregen.results._estimate import on_device
 from jregen.results._result import AbstractResult, has_faults, raise_faults, report
@@ -37,6 +37,7 @@ def estimate(
     atoms: Int[ArrayLike, " n"] | None = None,
     durations: Float[ArrayLike, " n"] | None = None,
     chain: int = 0,
+    bounded: bool = True,
 ) -> Any:
     """Estimate the mean and σ² of one stored path, from here or from any other simulator.
 
@@ -55,6 +56,8 @@ def estimate(
             has several: the weights alone are wrong for such a path.
         durations: The time spent at each draw, for time averages.
         chain: With `key`, flips the coins that `simulate` flips for the chain of this index.
+        bounded: Whether a weight above 1 is an error. Pass `False` for fitted weights, or any of
+            the form s(x) ν(y) / p(x, y). Methods that flip coins then refuse them.
 
     Returns:
         An `Estimate`, or the same pytree of them.
@@ -65,6 +68,7 @@ def estimate(
     values, variables = split_names(values)
     context = method, key, chain
     path = read_path(values, weights, atoms, durations, context=context, any_width=bool(variables))
+    method = with_bounds(default_method(method, path.weights), bounded)
     return estimate_path(path, method, key, chain, variables)
 
 
@@ -79,7 +83,7 @@ def estimate_path(
     stationary: bool = False,
 ) -> Any:
     """`estimate` on a path that has been read, or on a `batch` of them that lie end to end."""
-    methods, structure = flatten_methods(default_method(method, path.weights))
+    methods, structure = flatten_methods(method)
     check_path(methods, path, key)
     chains = index_array("chain", chain) + np.arange(math.prod(batch), dtype=np.uint32)
     seeds = coin_seeds(key, chains)
@@ -90,7 +94,7 @@ def estimate_path(
     results = tuple(on_device(result, variables) for result in results)
     for result in results:
         if has_faults(result) and not batch:
-            raise_faults(result, find_fault(path, atom_limit(methods)))
+            raise_faults(result, find_fault(path, bounds_of(methods)))
         report(result)
     return jax.tree.unflatten(structure, results)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jregen._chain import AbstractChain, Move, Signals, takes
+from jregen._chain import AbstractChain, Move, Signals, require_chances, takes
 from jregen._validation import TRACER_ERRORS, parameter, require
 from jregen._variables import variables_of
 from jregen.drivers._stepping import Stepper, check_model
@@ -179,6 +179,7 @@ def family_of(
         count_of(shapes_of(varied)) > 0, f"parameters must hold a number, but is {parameters!r}."
     )
     check_model(chain := model(eqx.combine(varied, fixed)))
+    require_chances(chain, "derivative", "Give it a model with the weights of a minorization.")
     family = Family(model, log_density, observe, varied, fixed)
     try:
         jax.eval_shape(lambda theta: check_model(family.at(theta)), family.theta)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jregen._loops import loops
 from jregen._xla import namespace
+from jregen.checks._input import Bounds
 from jregen.drivers._shared_sums import shared_scan
 from jregen.random._words import Word
 from jregen.sums._centring import Centring
@@ -46,7 +47,7 @@ class Pieces(NamedTuple):
         return Pieces(seeds, centring, starts, xp.minimum(n - starts, length))
 
     def scan(
-        self, draws: Draws, length: int, scans: list[PieceScan], earlier: Word, atoms: int | None
+        self, draws: Draws, length: int, scans: list[PieceScan], earlier: Word, bounds: Bounds
     ) -> list[PyTree]:
         """The shared sums and those of each scan, for draws `end_to_end` after `earlier` ones."""
 
@@ -56,7 +57,7 @@ class Pieces(NamedTuple):
         draws = jax.tree.map(time_first, draws)
         segment = Segment.of(draws, self.seeds, earlier.plus(self.starts[0]), self.lengths[0])
         segment = segment._replace(weights=draws.weights)  # whose padding needs no mask
-        every = [shared_scan(segment, self.centring, atoms), *(scan(segment) for scan in scans)]
+        every = [shared_scan(segment, self.centring, bounds), *(scan(segment) for scan in scans)]
 
         def step(later: list, value: Columns, duration: Any, place: Array, rows: list) -> list:
             # Centring and masking beforehand would make the loop a fifth slower.

@@ -13,7 +13,7 @@ from jregen.checks._alarms import chain_alarms
 from jregen.checks._input import Limit, limits, with_bad_sums
 from jregen.checks._precedence import Flags, flag, gravest
 from jregen.checks._tails import TailEvidence
-from jregen.methods._method import Methods, atom_limit
+from jregen.methods._method import Methods, bounds_of
 from jregen.random._words import Word
 from jregen.results._estimate import estimate_of
 from jregen.results._result import AbstractResult
@@ -157,7 +157,7 @@ def add_segment(
     states = zip(methods, running.memories, running.totals.methods, strict=True)
     updates = (method.update(memory, totals, segment) for method, memory, totals in states)
     memories, own = zip(*updates, strict=True)
-    added, flags = _added_up(segment, running.centring, limits(segment, atom_limit(methods)))
+    added, flags = _added_up(segment, running.centring, limits(segment, bounds_of(methods)))
     return running.plus(memories, added._replace(methods=own), added.draws.astype(np.uint32), flags)
 
 

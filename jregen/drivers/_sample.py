@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain, Signals, Traits
+from jregen._chain import AbstractChain, Signals, Traits, Weighting
 from jregen._loops import while_loop
 from jregen._meshes import in_callers_mesh
 from jregen._placement import device_of
@@ -21,8 +21,9 @@ from jregen.drivers._description import Rows
 from jregen.drivers._draws import read_path
 from jregen.drivers._estimate import estimate_path
 from jregen.drivers._memory import Demand, lanes_that_fit, size_of
-from jregen.drivers._stepping import SEGMENT, Stepper, suited
-from jregen.methods._defaults import DEFAULT_METHOD, default_method
+from jregen.drivers._stepping import SEGMENT, Stepper
+from jregen.drivers._suiting import marked, suited
+from jregen.methods._defaults import DEFAULT_METHOD, default_method, models_default
 from jregen.methods._method import flatten_methods
 from jregen.random import _streams as streams
 from jregen.random._words import Word, word
@@ -36,7 +37,7 @@ class Path(eqx.Module):
     Attributes:
         values: The observed draws.
         weights: For each draw, the chance that the move into it was a regeneration; `None`
-            if the model reports none.
+            if the model reports none. Fitted weights are not chances, and can exceed 1.
         atoms: The regeneration sequence of each weight; all 0 if the model has one.
         durations: The time spent at each draw; all 1 in discrete time.
     """
@@ -48,6 +49,7 @@ class Path(eqx.Module):
     _traits: Traits = eqx.field(static=True, default=Traits(None), repr=False)
     _variables: Variables | None = eqx.field(static=True, default=None, repr=False)
     _signals: Signals | None = eqx.field(default=None, repr=False)
+    _weighting: Weighting = eqx.field(static=True, default=Weighting(), repr=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -77,19 +79,20 @@ class Path(eqx.Module):
     def estimate(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None) -> Any:
         """`jregen.estimate` on this path, with its atoms, durations, names and divergences.
 
-        Several paths give an estimate for each, as `simulate` does.
+        Several paths give an estimate for each, as `simulate` does, and by its default method.
         """
-        methods, structure = flatten_methods(default_method(method, self.weights))
-        methods = suited(methods, self._traits, weighted=self.weights is not None)
+        method = models_default(default_method(method, self.weights), self._traits, self._weighting)
+        methods, structure = flatten_methods(method)
+        methods = suited(methods, self._traits, self._weighting, weighted=self.weights is not None)
         batch = self.atoms.shape[:-1]
         given = self.values, self.weights, self.atoms, self.durations
         if batch:
             given = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) + 1 :]), given)
         path = read_path(*given, context=(methods, key), any_width=True)
         sampler = self._signals and sum_signals(self._signals, self.weights)
-        method = jax.tree.unflatten(structure, methods)
         known: Any = {"sampler": sampler, "stationary": self._traits.stationary}
-        return estimate_path(path, method, key, 0, self._variables, batch, **known)
+        results = estimate_path(path, methods, key, 0, self._variables, batch, **known)
+        return jax.tree.unflatten(structure, marked(results, methods, self._weighting))
 
     def _all_variables(self) -> Variables:
         return self._variables or (("x", self.values.shape[self.atoms.ndim :]),)
@@ -187,4 +190,5 @@ def _as_path(stepper: Stepper, rows: Rows, steps: int) -> Path:
         stepper.chain.traits(),
         stepper.description.variables,
         signals,
+        stepper.chain._weighting(),
     )

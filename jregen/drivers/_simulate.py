@@ -8,15 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain
+from jregen._chain import AbstractChain, require_chances
 from jregen._validation import is_traced, require, whole_number
 from jregen.checks._status import Status
 from jregen.drivers._simulation import Simulation, step_count
 from jregen.drivers._stepping import check_model
 from jregen.drivers._whole_cycles import WholeCycleRule
-from jregen.methods._defaults import DEFAULT_METHOD
+from jregen.methods._defaults import DEFAULT_METHOD, models_default
 from jregen.methods._method import Methods, flatten_methods
-from jregen.results._estimate import on_device
 from jregen.results._result import AbstractResult, report
 
 _MOST_WHOLE_CYCLE_STEPS = 2**31 - 1
@@ -48,7 +47,8 @@ def simulate(
 
     Args:
         model: The chain.
-        method: A method, or any pytree of methods, which all see the same paths and coins.
+        method: A method, or any pytree of methods, which all see the same paths and coins. For
+            a fitted chain, or a `Chain` with several `atoms`, the default is `MultiAtom`.
         key: The source of all randomness.
         steps: The number of draws in each chain.
         chains: The number of independent chains. If given, results gain a leading axis.
@@ -80,7 +80,7 @@ def simulate(
         ValueError: For bad input. Under a transformation, bad numbers set the status instead.
     """
     check_model(model)
-    methods, structure = flatten_methods(method)
+    methods, structure = flatten_methods(models_default(method, model.traits(), model._weighting()))
     burn_in = step_count("burn_in", burn_in, least=0)
     require((steps is None) != (cycles is None), "Give either steps or cycles, but not both.")
     whole = whole_cycles or cycles is not None
@@ -90,6 +90,7 @@ def simulate(
         wanted = limit = step_count("cycles", cycles, least=1)
     rule = None
     if whole:
+        require_chances(model, "A run of whole cycles", "Give steps, with a burn_in.")
         limit = _cap(max_steps, wanted, 100 if cycles is None else 10_000)
         counts: Any = np.asarray((wanted, 1) if cycles is None else (1, wanted), np.int32)
         rule = WholeCycleRule(
@@ -114,7 +115,7 @@ def simulate(
             with run.watched(progress) as show:
                 run.advance_in_segments(end, reusable, lambda: show(_fraction_done(run, reusable)))
             results = run.results(batch)
-    results = tuple(on_device(result, run.job.stepper.description.variables) for result in results)
+    results = run.for_the_caller(results)
     for result in results:
         if not (whole and chains is not None) or _any_unfinished(result):
             report(result)  # Whole-cycle chains may be too short alone: they are for pooling.

@@ -33,11 +33,13 @@ from jregen.drivers._draws import find_fault
 from jregen.drivers._memory import within_memory
 from jregen.drivers._sample import sample
 from jregen.drivers._saving import Saver
-from jregen.drivers._stepping import SEGMENT, Stepper, suited
+from jregen.drivers._stepping import SEGMENT, Stepper
+from jregen.drivers._suiting import marked, suited
 from jregen.drivers._whole_cycles import WholeCycleRule
-from jregen.methods._method import Methods, atom_limit
+from jregen.methods._method import Methods, bounds_of
 from jregen.random import _streams as streams
 from jregen.random._words import word
+from jregen.results._estimate import on_device
 from jregen.results._result import AbstractResult, has_faults, raise_faults
 from jregen.sums._draws import Draws
 
@@ -62,7 +64,7 @@ class Simulation:
     ) -> None:
         stepper = Stepper(model, observe)
         weighted = stepper.description.row[0].weights is not None
-        methods = suited(methods, model.traits(), weighted=weighted)
+        methods = suited(methods, model.traits(), model._weighting(), weighted=weighted)
         require(weighted or rule is None, "Whole cycles need weights, but the step reports none.")
         count = 1 if chains is None else whole_number("chains", chains, least=1)
         description = stepper.description
@@ -168,6 +170,12 @@ class Simulation:
         """Each method's result so far."""
         return self._judged(self.rounds, batch, self.clock)
 
+    def for_the_caller(self, results: Iterable[AbstractResult]) -> tuple[AbstractResult, ...]:
+        """Each method's last result, with its names and on a device."""
+        stepper = self.job.stepper
+        named = [on_device(result, stepper.description.variables) for result in results]
+        return marked(named, self.job.methods, stepper.chain._weighting())
+
     def fit_memory(self, *, keeps_states: bool, saves: bool = False) -> None:
         """Take smaller rounds if the memory calls for them, or refuse a run that none would fit."""
         each, mode = kernel.footprint(self.job), {"keeps_states": keeps_states, "saves": saves}
@@ -202,7 +210,7 @@ class Simulation:
             rest = {"burn_in": self.burn_in, "observe": stepper.observe, "chain": chain}
             path = sample(stepper.chain, key=self.key, steps=length, **rest)
             draws = Draws(path.values, path.weights, path.atoms, path.durations)
-            where = find_fault(draws, atom_limit(self.job.methods), word="draw")
+            where = find_fault(draws, bounds_of(self.job.methods), word="draw")
             raise_faults(result, f"{where} See jregen.sample(..., chain={chain}).".strip())
         return results
 

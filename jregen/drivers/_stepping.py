@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from jregen._chain import NO_WEIGHT, AbstractChain, Traits
+from jregen._chain import AbstractChain
 from jregen._loops import loops
 from jregen._validation import require
 from jregen.drivers._closures import InItsMesh
@@ -18,7 +18,6 @@ from jregen.drivers._description import (
     with_dtypes,
 )
 from jregen.drivers._memory import size_of
-from jregen.methods._method import Methods
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_segment
 from jregen.random._words import Word
@@ -105,28 +104,3 @@ def check_model(model: object) -> None:
             "model must be a chain, such as jregen.models.Pump() or jregen.Chain(init, step), "
             f"but is {model!r}."
         )
-
-
-def suited(methods: Methods, traits: Traits, *, weighted: bool) -> Methods:
-    """The methods for a model with these traits. One that would give a wrong answer is refused."""
-    for method in methods:
-        needs, name = method.needs(), type(method).__name__
-        require(weighted or needs.atom is None, f"{name} needs weights: {NO_WEIGHT}")
-        require(
-            needs.atom is None or needs.lag >= traits.lag,
-            f"This model's minorization spans {traits.lag} steps, but {name} assumes "
-            f"{needs.lag}. Use a method with that lag, such as Derandomized(lag={traits.lag}).",
-        )
-        if traits.atoms is None:
-            continue
-        require(
-            needs.atoms is None or needs.atoms >= traits.atoms,
-            f"This model has {traits.atoms} atoms, but {name} has room for {needs.atoms}. "
-            f"Use {name}({traits.atoms}).",
-        )
-        require(
-            needs.atoms is not None or needs.highest_atom < traits.atoms,
-            f"{name} looks for atom {needs.highest_atom}, but this model's atoms run from 0 "
-            f"to {traits.atoms - 1}.",
-        )
-    return tuple(method._suited_to(traits) for method in methods)

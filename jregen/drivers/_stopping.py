@@ -18,11 +18,11 @@ from jregen.checks._status import SAMPLER_FAILURES, Status, is_fault
 from jregen.drivers import _kernel as kernel
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulation import Simulation, step_count
-from jregen.drivers._stepping import SEGMENT
-from jregen.methods._defaults import DEFAULT_METHOD
+from jregen.drivers._stepping import SEGMENT, check_model
+from jregen.methods._defaults import DEFAULT_METHOD, models_default
 from jregen.methods._method import flatten_methods
 from jregen.random._words import Word, word
-from jregen.results._estimate import Estimate, on_device
+from jregen.results._estimate import Estimate
 from jregen.results._intervals import check_level
 from jregen.results._result import report
 
@@ -68,7 +68,8 @@ def simulate_until(
 
     Args:
         model: The chain.
-        method: A method that gives an `Estimate`, or a pytree of them, which must all be met.
+        method: A method that gives an `Estimate`, or a pytree of them, which must all be met. The
+            default is that of `simulate`.
         key: The source of all randomness.
         half_width: The target for half the interval's length; one number, or one per column.
         relative: The target as a share of |mean|. With both, meeting either is enough.
@@ -91,7 +92,8 @@ def simulate_until(
     Returns:
         One pooled `Estimate`, or the same pytree of them.
     """
-    methods, structure = flatten_methods(method)
+    check_model(model)
+    methods, structure = flatten_methods(models_default(method, model.traits(), model._weighting()))
     target = _target(half_width, relative, level, min_dof)
     burn_in = step_count("burn_in", burn_in, least=0)
     checks = [burn_in + steps for steps in _schedule(step_count("max_steps", max_steps, least=1))]
@@ -105,10 +107,10 @@ def simulate_until(
             saving = checkpoint, checkpoint_seconds, trust_checkpoint
             run.resume(*saving, checks[-1], cycle_atom=None)
             estimates = _direct_loop(run, target, checks, progress)
-    estimates = [on_device(one, run.job.stepper.description.variables) for one in estimates]
-    for estimate in estimates:
-        report(estimate)
-    return jax.tree.unflatten(structure, estimates)
+    results = run.for_the_caller(estimates)
+    for result in results:
+        report(result)
+    return jax.tree.unflatten(structure, results)
 
 
 def _target(absolute: Any, relative: Any, level: Any, min_dof: Any) -> _Target:

@@ -21,6 +21,7 @@ from jregen._xla import (
     namespace,
     under_transformation,
 )
+from jregen.checks._input import Bounds
 from jregen.drivers import _running
 from jregen.drivers._draws import is_on_host
 from jregen.drivers._memory import require_room_for_sums
@@ -28,7 +29,7 @@ from jregen.drivers._pieces import Pieces, end_to_end
 from jregen.drivers._running import RunningStatistics
 from jregen.drivers._shared_sums import SharedSums
 from jregen.drivers._windows import CHUNK, WINDOW, Devices, devices_for, scan_in_windows
-from jregen.methods._method import Methods, atom_limit
+from jregen.methods._method import Methods, bounds_of
 from jregen.random._words import Word, known, word
 from jregen.sums._blocks import Blocks, block_length, provisional_blocks, with_means
 from jregen.sums._draws import Draws, Seeds
@@ -116,7 +117,7 @@ def _add(
         # A chunk begins before the last is finished, so that the devices do not wait.
         paths, blocks, extent = _centred(draws, seeds, progress, unfinished)
         scans = [method._piece_scans(paths) for method in methods]
-        windows = _scan_pieces(scans, paths, atom_limit(methods), devices)
+        windows = _scan_pieces(scans, paths, bounds_of(methods), devices)
         chunk = _Chunk(paths, blocks, extent, scans, windows)
         if unfinished is not None:
             progress = _finish(methods, progress.running, unfinished)
@@ -144,24 +145,24 @@ def _piece_length(paths: StoredPaths) -> int:
 
 
 def _scan_pieces(
-    by_method: list[PyTree], paths: StoredPaths, atoms: int | None, devices: Devices
+    by_method: list[PyTree], paths: StoredPaths, bounds: Bounds, devices: Devices
 ) -> list[list[PyTree]]:
     """Start the loop, if any method has a scan. Traced paths are one window."""
     scans: list[PieceScan] = jax.tree.leaves(by_method, callable)
     if not scans:
         return []
     if not is_traced(paths):
-        return scan_in_windows(scans, paths, atoms, devices)
+        return scan_in_windows(scans, paths, bounds, devices)
     length = _piece_length(paths)
     pieces, draws = Pieces.of(paths, length), end_to_end(paths.draws, length)
-    return [pieces.scan(draws, length, scans, paths.earlier, atoms)]
+    return [pieces.scan(draws, length, scans, paths.earlier, bounds)]
 
 
-def _sums_of(chunk: _Chunk, atoms: int | None) -> tuple[SharedSums, list[PyTree]]:
+def _sums_of(chunk: _Chunk, bounds: Bounds) -> tuple[SharedSums, list[PyTree]]:
     """Wait for the shared sums, and for each method's sums of its pieces."""
     paths, by_method = chunk.paths, jax.tree.structure(chunk.scans, callable)
     if not chunk.windows:
-        return SharedSums.at_once(paths, atoms), jax.tree.unflatten(by_method, [])
+        return SharedSums.at_once(paths, bounds), jax.tree.unflatten(by_method, [])
     xp, (n, _, chains) = namespace(paths), paths.draws.values.shape
     length = _piece_length(paths)
     count = math.ceil(n / length)
@@ -171,12 +172,12 @@ def _sums_of(chunk: _Chunk, atoms: int | None) -> tuple[SharedSums, list[PyTree]
         return grouped(sums, count).transpose(-1, *range(sums.ndim))
 
     shared, *own = jax.tree.map(pieces_first, *chunk.windows)
-    return SharedSums.of_pieces(shared, length, paths, atoms), jax.tree.unflatten(by_method, own)
+    return SharedSums.of_pieces(shared, length, paths, bounds), jax.tree.unflatten(by_method, own)
 
 
 def _finish(methods: Methods, running: RunningStatistics, chunk: _Chunk) -> Progress:
     """Add a chunk's sums."""
-    paths, (shared, pieces) = chunk.paths, _sums_of(chunk, atom_limit(methods))
+    paths, (shared, pieces) = chunk.paths, _sums_of(chunk, bounds_of(methods))
     x_by_block, since = constant(shared.x_by_block), known(paths.earlier)
     blocks = with_means(chunk.blocks, x_by_block, paths.centring, running.half_first)
     if since == 0:  # There are no earlier sums to move.

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jregen._chain import Traits
+from jregen._chain import Traits, Weighting
 from jregen._meshes import in_callers_mesh
-from jregen._validation import computed, is_traced, require, whole_number
+from jregen._validation import computed, is_traced, require, truth_value, whole_number
 from jregen._variables import column_names
 from jregen._warnings import warn
 from jregen._xla import namespace
@@ -23,17 +23,18 @@ from jregen.drivers._chains import StoredChain, pool_chains
 from jregen.drivers._draws import read_path
 from jregen.drivers._ranks import rank_draws, read_max_rhat, with_ranks
 from jregen.drivers._sample import Path
-from jregen.drivers._stepping import suited
+from jregen.drivers._suiting import marked, suited
 from jregen.io._chains import padding_note, unpadded
 from jregen.io._containers import GivenChain, GivenChains, find_chains, unstacked
 from jregen.io._memory import in_keywords
 from jregen.io._request import Request, request_of
 from jregen.io._source import WarningNote, listed
-from jregen.methods._defaults import SUMMARY_METHOD, for_replications
-from jregen.methods._method import Methods, flatten_methods
+from jregen.methods._defaults import SUMMARY_METHOD, for_replications, models_default
+from jregen.methods._method import Methods, flatten_methods, with_bounds
 from jregen.results._estimate import Estimate, on_device
 from jregen.results._result import warn_if_unreliable
 from jregen.results._series import of_series
+from jregen.results._stacking import DIFFERENT_FITS
 from jregen.sums._draws import Draws
 from jregen.sums._signals import SamplerSums, sum_signals
 
@@ -57,6 +58,7 @@ def summary(
     chains: str | int | None = None,
     counter: str | int | None = None,
     by: str | int | None = None,
+    bounded: bool = True,
 ) -> Any:
     """Estimate every mean from the draws of one or more chains, pooled, with their names.
 
@@ -75,7 +77,8 @@ def summary(
             on axis 0.
         weights: Each draw's chance of opening a cycle, as (chain, draw), (draw,) or a list; or the
             name of the column or variable that holds them.
-        method: A method that gives an `Estimate`, or a pytree of them.
+        method: A method that gives an `Estimate`, or a pytree of them. For the paths of a fitted
+            chain, or of a `Chain` with several `atoms`, the default is `MultiAtom`.
         burn_in: Draws to leave out at the start of each chain. They count toward its warm-up.
         key: Needed by methods that flip coins.
         max_rhat: Above this `split_rhat` the status is `HIGH_RHAT`; `math.inf` turns that off.
@@ -96,6 +99,7 @@ def summary(
             Shuffled rows are sorted by it.
         by: In a frame, the columns that tell several series apart, such as the resources in one
             log. Each series is estimated from its own rows, and named as in `server[lathe]`.
+        bounded: Whether a weight above 1 is an error, as in `estimate`. A `Path` knows that itself.
 
     Returns:
         One pooled `Estimate`, or the same pytree of them.
@@ -104,27 +108,28 @@ def summary(
         ValueError: For bad input, for draws of which no variable is finite, and for an array that
             has more chains than draws.
     """
-    methods, structure = flatten_methods(method)
+    items = draws if isinstance(draws, list) and draws else [draws]
+    traits = [item._traits if isinstance(item, Path) else Traits(None) for item in items]
+    weightings = [item._weighting if isinstance(item, Path) else Weighting() for item in items]
+    methods, structure = flatten_methods(models_default(method, traits[0], weightings[0]))
     burn_in = whole_number("burn_in", burn_in)
     most = read_max_rhat(max_rhat)
-    require(
-        isinstance(stationary, bool | np.bool_),
-        f"stationary must be True or False, but is {stationary!r}.",
-    )
+    stationary = truth_value("stationary", stationary) or all(own.stationary for own in traits)
+    bounded = truth_value("bounded", bounded)
     is_named = isinstance(weights, str | int)
     roles = {"values": values, "weights": weights if is_named else None, "atoms": atoms}
     roles |= {"durations": durations, "times": times, "counts": counts, "states": states}
     roles |= {"chains": chains, "counter": counter, "by": by}
     notes: list[str] = []
-    found = find_chains(_opened_paths(draws), _request(roles, burn_in), notes)
+    found = find_chains(_opened_paths(draws), _request(roles, burn_in, bounded), notes)
     if not (is_named or weights is None):
         found = found._replace(chains=_with_weights(found.chains, weights))
-    items = draws if isinstance(draws, list) and draws else [draws]
-    traits = [item._traits if isinstance(item, Path) else Traits(None) for item in items]
-    methods = suited(methods, traits[0], weighted=True)
+    methods = suited(methods, traits[0], weightings[0], weighted=True)
+    if len({own.fit for own in weightings}) > 1:
+        require(not any(method.needs().links_atoms for method in methods), DIFFERENT_FITS)
     if found.independent:
         methods = tuple(map(for_replications, methods))
-    stationary = stationary or all(own.stationary for own in traits)
+    methods = with_bounds(methods, bounded and all(own.bounded for own in weightings))
     warm_up = np.float32(np.inf if stationary else burn_in + found.skipped)
     settings = _SummarySettings(methods, key, burn_in, warm_up, most)
 
@@ -139,7 +144,7 @@ def summary(
         warn(note)
     for result in results:
         warn_if_unreliable(result)
-    return jax.tree.unflatten(structure, results)
+    return jax.tree.unflatten(structure, marked(results, methods, weightings[0]))
 
 
 class _SummarySettings(NamedTuple):
@@ -207,7 +212,7 @@ def _opened_paths(draws: Any) -> Any:
     return [opened(item) for item in draws] if isinstance(draws, list) else opened(draws)
 
 
-def _request(roles: dict[str, Any], burn_in: int) -> Request:
+def _request(roles: dict[str, Any], burn_in: int, bounded: bool) -> Request:
     for role, given in roles.items():
         each = given if role == "values" and np.ndim(given) == 1 else [given]
         require(
@@ -215,7 +220,7 @@ def _request(roles: dict[str, Any], burn_in: int) -> Request:
             f"{role} must give the name or the number of a column of the draws.",
         )
     with in_keywords("summary", []):
-        return request_of(roles | {"skip": burn_in}, prefer_values=True)
+        return request_of(roles | {"skip": burn_in, "bounded": bounded}, prefer_values=True)
 
 
 def _named(result: Estimate, found: GivenChains) -> Estimate:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PyTree, Shaped
 
 from jregen._placement import default_device
 from jregen._xla import jit_optimised, round_lanes
+from jregen.checks._input import Bounds
 from jregen.drivers._pieces import Pieces, end_to_end
 from jregen.random._words import Word
 from jregen.sums._draws import Draws
@@ -56,7 +57,7 @@ def devices_for(numbers: int) -> Devices:
 
 
 def scan_in_windows(
-    scans: list[PieceScan], paths: StoredPaths, atoms: int | None, devices: Devices
+    scans: list[PieceScan], paths: StoredPaths, bounds: Bounds, devices: Devices
 ) -> list[list[PyTree]]:
     """`Pieces.scan` on each window, without waiting for the sums. The last has spare lanes."""
     pieces, draws = Pieces.of(paths, PIECE), end_to_end(paths.draws, PIECE)
@@ -74,7 +75,7 @@ def scan_in_windows(
     for first, earlier in zip(range(0, lanes, width), itertools.cycle(on_each_device)):
         if are_copies and len(sums) >= most_queued:
             jax.block_until_ready(sums[-most_queued])
-        sums.append(_scan(*_window(pieces, draws, first, width), scans, earlier, atoms))
+        sums.append(_scan(*_window(pieces, draws, first, width), scans, earlier, bounds))
     return sums
 
 
@@ -107,10 +108,10 @@ def _aligned(numbers: Any, first: int, length: int) -> _Aligned:
 
 @jit_optimised
 def _scan(
-    pieces: Pieces, aligned: PyTree, scans: list[PieceScan], earlier: Word, atoms: int | None
+    pieces: Pieces, aligned: PyTree, scans: list[PieceScan], earlier: Word, bounds: Bounds
 ) -> list[PyTree]:
     def own(x: _Aligned) -> Array:
         return lax.dynamic_slice_in_dim(x.numbers, x.skipped, x.numbers.shape[1] - _SPARE, axis=1)
 
     draws = jax.tree.map(own, aligned, is_leaf=lambda x: isinstance(x, _Aligned))
-    return pieces.scan(draws, PIECE, scans, earlier, atoms)
+    return pieces.scan(draws, PIECE, scans, earlier, bounds)

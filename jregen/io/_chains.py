@@ -19,6 +19,7 @@ _RULES = {
         "is outside [0, 1]. Weights are chances of regeneration. Importance weights go in "
         "--durations and repeats in --counts; to average the column, pass --weights none.",
     ),
+    "unbounded weights": (np.inf, "is negative, which no weight may be."),
     "durations": (np.inf, "is negative. Durations are lengths of time."),
     "counts": (np.inf, "is not a number of repeats. Other weights go in --durations."),
     "divergent": (1, "is not 0 or 1, as the mark of a divergence is."),
@@ -56,7 +57,9 @@ def chains_of(table: Table, request: Request, tables: int = 1) -> list[ChainColu
     if "times" in roles:
         parts["durations"] = _holding_times(table, roles["times"], kept)
         groups, kept = ([rows[:-1] for rows in chains] for chains in (groups, kept))
-    parts |= {x: _checked(table, x, roles[x], kept) for x in _RULES if x in roles}
+    for role in (x for x in _RULES if x in roles):
+        rule = role if request.bounded or role != "weights" else "unbounded weights"
+        parts[role] = _checked(table, rule, roles[role], kept)
     if divergent:
         parts["divergent"] = np.any([_checked(table, "divergent", x, kept) for x in divergent], 0)
     if "log_weights" in roles:  # in which −inf is a weight of 0

@@ -24,6 +24,7 @@ class Request:
     by: str | None = None
     skip: int = 0
     prefer_values: bool = False
+    bounded: bool = True  # whether a weight above 1 is an error
 
     def narrowed(self, variables: list[str]) -> list[str]:
         """The variables that are worth reading, where each may have many columns."""
@@ -54,6 +55,7 @@ def request_of(flags: dict[str, Any], prefer_values: bool = False) -> Request:
         by=by,
         skip=flags["skip"],
         prefer_values=prefer_values or "states" in roles or "times" in given or has_series,
+        bounded=flags.get("bounded", True),
     )
 
 

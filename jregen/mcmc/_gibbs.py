@@ -13,7 +13,7 @@ from jregen._validation import require, require_function, require_function_or_no
 from jregen.mcmc._sampler import AbstractSampler, read_start
 from jregen.random import Noise
 from jregen.random._noise import from_key
-from jregen.weights import GibbsCells
+from jregen._cells import GibbsCells
 
 Conditional = Callable[[Any, Any], PyTree]
 Summary = Callable[[Any], Float[ArrayLike, "*coordinate"]]

@@ -15,7 +15,7 @@ from jregen._xla import choose
 from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
-from jregen.weights import product
+from jregen._cells import product
 
 Moved = tuple[PyTree, Bool[ArrayLike, ""]]  # the new position, and whether the move diverged
 

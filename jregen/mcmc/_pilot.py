@@ -33,7 +33,7 @@ from jregen.mcmc._tuning import (
     warn_if_unsettled,
 )
 from jregen.random._noise import from_key
-from jregen.weights import product
+from jregen._cells import product
 
 _WARMUP_WINDOWS = 24
 _SCALING_WINDOWS = 8  # these move one coordinate at a time, to find each one's scale

@@ -17,7 +17,7 @@ from jregen.mcmc._positions import PositionLayout, inverse, lower_factor
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
 from jregen.random._noise import from_key
-from jregen.weights import product
+from jregen._cells import product
 
 _CANDIDATES = 32
 

@@ -27,7 +27,7 @@ from jregen.mcmc._sampler import (
     weight_of,
 )
 from jregen.random import Noise
-from jregen.weights import Edges, GaussianCells, product, read_edges
+from jregen._cells import Edges, GaussianCells, product, read_edges
 
 
 class RandomWalkMetropolis(AbstractSampler):

@@ -20,7 +20,7 @@ from jregen.mcmc._tuning import (
     require_varied,
     with_rate,
 )
-from jregen.weights import GibbsCells
+from jregen._cells import GibbsCells
 
 _TAIL_SHARES = (0.001, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
 

@@ -64,8 +64,13 @@ class Auto(AbstractEstimator):
     def _suited_to(self, traits: Traits) -> Self:
         return dataclasses.replace(self, _traits=Traits(traits.atoms or 1, traits.lag))
 
+    def _unbounded(self) -> Self:
+        method = super()._unbounded()
+        object.__setattr__(method, "_regenerative", self._regenerative._unbounded())
+        return method
+
     def needs(self) -> Needs:
-        return Needs(atom=None, optional_weights=True)
+        return Needs(atom=None, atoms=self._regenerative.needs().atoms, optional_weights=True)
 
     def start(self, segment: Segment) -> tuple[Both, Both]:
         regenerative = _UNUSED if segment.weights is None else self._regenerative.start(segment)
@@ -122,6 +127,8 @@ class Auto(AbstractEstimator):
         wrong = block_sums_are_larger | _spectral_is_larger(cycles, spectral)
         candidate = xp.where(wrong, _WRONG_WEIGHTS, _ENOUGH)
         candidate = xp.where(_enough_regenerations(cycles, spectral), candidate, _TOO_FEW)
+        lasting = cycles.flags == flag(Status.LASTING_DISCOUNTS, True)
+        candidate = xp.where(lasting, _WRONG_WEIGHTS, candidate)
         regenerates = candidate == _ENOUGH
         chosen = choose(regenerates, cycles._replace(matrix=None), spectral._replace(matrix=None))
 

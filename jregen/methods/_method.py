@@ -1,6 +1,7 @@
 """What a method is."""
 
 import abc
+import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -9,6 +10,8 @@ from jaxtyping import PyTree
 
 from jregen._chain import Traits
 from jregen._method_names import method_name
+from jregen._validation import require, truth_value
+from jregen.checks._input import Bounds
 from jregen.checks._variance import FEWEST_DRAWS, RunEvidence, TotalVariance
 from jregen.results._statistics import Candidate, SufficientStatistics
 from jregen.sums._draws import Segment
@@ -24,6 +27,12 @@ class Needs(NamedTuple):
     lag: int = 1
     coins: bool = False
     optional_weights: bool = False  # it uses them if the first draws have them
+    chances: bool = True  # any weights that it is built on must be at most 1
+
+    @property
+    def links_atoms(self) -> bool:
+        """Whether it relates several atoms, so that pooled chains must number them alike."""
+        return self.atoms not in (None, 1)
 
 
 def defined_in(kind: type, name: str) -> type:
@@ -38,6 +47,9 @@ class AbstractMethod(eqx.Module):
     adds to the *totals*, which are floats and are summed with compensation in float32. Any `Sum`
     or `Form` in either part is kept in the same centring as `segment.z`.
     """
+
+    # Whether a weight above 1 is a fault. The drivers set it, through `with_bounds`.
+    _bounded: bool = eqx.field(default=True, static=True, init=False, repr=False)
 
     @abc.abstractmethod
     def needs(self) -> Needs:
@@ -81,6 +93,19 @@ class AbstractMethod(eqx.Module):
     def _suited_to(self, traits: Traits) -> Self:
         """The method to run on a model with these traits, if it adapts to them."""
         return self
+
+    def _unbounded(self) -> Self:
+        """The method to run on weights that may exceed 1."""
+        needs = self.needs()
+        require(
+            needs.atom is None or not needs.chances,
+            f"{type(self).__name__} needs true regenerations, but fitted weights, and others with "
+            "bounded=False, can exceed 1, so no coin can be flipped for them. Use MultiAtom, "
+            "Derandomized or Auto, which flip none.",
+        )
+        method = copy.copy(self)
+        object.__setattr__(method, "_bounded", False)
+        return method
 
 
 class AbstractEstimator(AbstractMethod):
@@ -127,6 +152,17 @@ def flatten_methods(method: PyTree) -> tuple[Methods, Any]:
     return tuple(leaves), structure
 
 
-def atom_limit(methods: Methods) -> int | None:
-    """The number that every atom must be below, if any method has one."""
-    return min(filter(None, (method.needs().atoms for method in methods)), default=None)
+def with_bounds(methods: PyTree, bounded: bool) -> Any:
+    """A pytree of methods, for weights that are at most 1 or for those that need not be."""
+    if truth_value("bounded", bounded):
+        return methods
+    leaves, structure = flatten_methods(methods)
+    return jax.tree.unflatten(structure, [method._unbounded() for method in leaves])
+
+
+def bounds_of(methods: Methods) -> Bounds:
+    """What these methods allow in a path."""
+    return Bounds(
+        atoms=min(filter(None, (method.needs().atoms for method in methods)), default=None),
+        chances=any(method._bounded for method in methods),
+    )

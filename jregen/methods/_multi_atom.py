@@ -23,7 +23,7 @@ from jregen._xla import jit_unoptimised, keeping_precision, namespace
 from jregen.checks._status import Status
 from jregen.checks._variance import RunEvidence, TotalVariance, blocks_vary_more
 from jregen.methods._method import AbstractEstimator, Needs
-from jregen.methods._regenerative import Quadratic, cycle_variance
+from jregen.methods._regenerative import Quadratic, cycle_variance, with_discounts_checked
 from jregen.results._statistics import SufficientStatistics
 from jregen.sums._draws import Segment
 from jregen.sums._forms import Form, Sum
@@ -41,9 +41,9 @@ class AtomTransitions(NamedTuple):
     opened: Sum  # Y: by atom, the total of the cycles that it opened
     closed: Sum  # U: by atom, the total of the cycles that it closed
 
-    def cross_terms(self, full: bool) -> tuple[Any, Any]:
+    def cross_terms(self, full: bool, signed: bool) -> tuple[Any, Any]:
         """2 U·c for centred sums, and whether some atoms never lead to the others."""
-        found = keeping_precision(self, lambda: _cross_terms_in_lanes(self, full))
+        found = keeping_precision(self, lambda: _cross_terms_in_lanes(self, full, signed))
         return found if namespace(self) is jnp else jax.device_get(found)
 
 
@@ -80,7 +80,8 @@ class MultiAtom(AbstractEstimator):
     reports the cell that it lands in as its atom. Cycles then depend on each other only through the
     atoms that open them, and the estimate is the exact σ² of that fitted Markov renewal process,
     with the path closed into a ring. With one atom it is `Derandomized`. With atom = state and
-    weight 1 it is the plug-in estimate for an observed finite chain.
+    weight 1 it is the plug-in estimate for an observed finite chain. Fitted weights work too, as
+    in `Derandomized`.
 
     Args:
         atoms: How many atoms there are, at most 2,048. Some may never be reached. Each chain keeps
@@ -97,7 +98,7 @@ class MultiAtom(AbstractEstimator):
         require(self.atoms <= MOST_ATOMS, f"atoms must be at most {MOST_ATOMS}, not {self.atoms}.")
 
     def needs(self) -> Needs:
-        return Needs(atom=self.atoms // 2, highest_atom=self.atoms - 1, atoms=self.atoms)
+        return Needs(self.atoms // 2, highest_atom=self.atoms - 1, atoms=self.atoms, chances=False)
 
     def start(self, segment: Segment) -> tuple[FirstAtom, AtomTotals]:
         by_atom = segment.zero_sum(self.atoms)
@@ -141,11 +142,12 @@ class MultiAtom(AbstractEstimator):
             links.closed + quadratic.draws.tail * first[:, None],
         )
         own = quadratic.sums()
-        return path.estimated_by(self, AtomSums(own.form, own.squares, own.regenerations, ring))
+        sums = AtomSums(own.form, own.squares, own.regenerations, ring, signed=not self._bounded)
+        return path.estimated_by(self, sums)
 
     def variance(self, sums: AtomSums, run: RunEvidence) -> TotalVariance:
         xp, Q = namespace(sums), sums.form
-        cross_terms, never_meet = sums.links.cross_terms(Q.full)
+        cross_terms, never_meet = sums.links.cross_terms(Q.full, sums.signed)
         dependence = xp.einsum("iil->il", cross_terms) if Q.full else cross_terms
         # Dependence across atoms adds as much bias and noise as longer cycles would.
         longer = xp.where(run.variance > 0, xp.maximum(dependence, 0) / run.variance, 0)
@@ -153,8 +155,9 @@ class MultiAtom(AbstractEstimator):
             form=Form(Q.xx + cross_terms, Q.xd, Q.dd + longer),
             squares=Form(None, None, sums.squares.dd + 2 * longer),
             regenerations=sums.regenerations,
+            signed=sums.signed,
         )
-        V = cycle_variance(linked, run)
+        V = with_discounts_checked(cycle_variance(linked, run), sums, run)
         V = V.flagged(Status.CHAINS_DISAGREE, never_meet & (run.chains > 1))
         return V.flagged(Status.WRONG_WEIGHTS, blocks_vary_more(run, V, self.atoms))
 
@@ -196,15 +199,15 @@ def _contract(
 
 
 @jit_unoptimised
-def _cross_terms_in_lanes(links: AtomTransitions, full: bool) -> tuple[Array, Array]:
+def _cross_terms_in_lanes(links: AtomTransitions, full: bool, signed: bool) -> tuple[Array, Array]:
     # A batched LAPACK call waits for spare threads, and hangs when every core is running a device.
-    one_lane = loops().alone_on_a_cpu(lambda own: _cross_terms(own, full))
+    one_lane = loops().alone_on_a_cpu(lambda own: _cross_terms(own, full, signed))
     terms, apart = jax.vmap(one_lane, -1, -1)(links)
     return terms, apart[None]
 
 
 def _cross_terms(
-    links: AtomTransitions, full: bool
+    links: AtomTransitions, full: bool, signed: bool
 ) -> tuple[Float[Array, "... column"], Bool[Array, ""]]:
     """c solves (diag(N 1) − N) c = Y up to a constant.
 
@@ -216,7 +219,7 @@ def _cross_terms(
     moves = links.transitions[..., 0] * (1 - identity)
     occupancy = links.opened.d[:, 0]
     busiest = jnp.arange(atoms) == jnp.argmax(occupancy)
-    connected = _leading_to(busiest, moves > 0)
+    connected = _leading_to(busiest, moves != 0 if signed else moves > 0)
     free = (connected & ~busiest)[:, None]
     outflow = jnp.where(free, moves.sum(1, keepdims=True), 1)
     future = jnp.linalg.solve(

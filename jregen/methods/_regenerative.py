@@ -31,6 +31,7 @@ from jregen.checks._variance import (
     TotalVariance,
     blocks_vary_more,
     few_regenerations,
+    lasting_discounts,
     zero_variance,
 )
 from jregen.methods._method import AbstractEstimator, Needs
@@ -83,9 +84,9 @@ class Quadratic(NamedTuple):
             end.draws.added_to(self.draws), end.squared.added_to(self.squared), end.regenerations
         )
 
-    def added_by_pieces(self, pieces: "_Scanned") -> "Quadratic":
-        """What the pieces of a stored path add."""
-        draws = merge(self.draws, pieces.draws.piece())
+    def added_by_pieces(self, pieces: "_Scanned", bounded: bool) -> "Quadratic":
+        """What the pieces of a stored path add. K² is never negative, whatever the weights."""
+        draws = merge(self.draws, pieces.draws.piece(signed=not bounded))
         squared = merge(self.squared, _under_squares(pieces).piece())
         return Quadratic(draws, squared, pieces.regenerations.sum(0))
 
@@ -171,6 +172,21 @@ def cycle_variance(sums: CycleSums, run: RunEvidence) -> TotalVariance:
     )
 
 
+def with_discounts_checked(V: TotalVariance, sums: CycleSums, run: RunEvidence) -> TotalVariance:
+    """Weights above 1 can keep the discounts from dying out, and even make the sums overflow."""
+    if not sums.signed:
+        return V
+    xp = namespace(sums)
+    overflows = ~(xp.isfinite(V.total) & xp.isfinite(sums.squares.dd))
+    lasting = overflows | lasting_discounts(sums.form.dd, sums.squares.dd, run)
+    V = V._replace(
+        total=xp.where(overflows, xp.nan, V.total),
+        dof=xp.where(overflows, 1, V.dof),
+        uninformed=V.uninformed | overflows,
+    )
+    return V.flagged(Status.LASTING_DISCOUNTS, lasting)
+
+
 class AbstractSingleAtom(AbstractEstimator):
     """An estimator on the cycles of one atom, under a minorization over `lag` steps."""
 
@@ -192,7 +208,8 @@ class AbstractSingleAtom(AbstractEstimator):
         return True
 
     def needs(self) -> Needs:
-        return Needs(self.atom, self.atom, lag=self.lag, coins=self._flips_coins)
+        coins = self._flips_coins
+        return Needs(self.atom, self.atom, lag=self.lag, coins=coins, chances=coins)
 
     def start(self, segment: Segment) -> tuple[LagWindow | None, Quadratic]:
         recent = segment.zero_sum(self.lag - 1)
@@ -218,7 +235,7 @@ class AbstractSingleAtom(AbstractEstimator):
     ) -> tuple[Any, Quadratic]:
         if pieces is None:
             return super()._update_stored(memory, totals, paths, pieces)
-        return memory, totals.added_by_pieces(pieces)
+        return memory, totals.added_by_pieces(pieces, self._bounded)
 
     def finish(
         self, memory: Any, totals: Quadratic, path: SufficientStatistics
@@ -226,10 +243,10 @@ class AbstractSingleAtom(AbstractEstimator):
         path = path.flagged(Status.BAD_PARAMETERS, namespace(self).logical_not(self._valid()))
         if memory is not None:
             path = path.flagged(Status.CLOSE_WEIGHTS, memory.crowded)
-        return path.estimated_by(self, totals.sums(signed=self.lag > 1))
+        return path.estimated_by(self, totals.sums(signed=self.lag > 1 or not self._bounded))
 
     def variance(self, sums: CycleSums, run: RunEvidence) -> TotalVariance:
-        V = cycle_variance(sums, run)
+        V = with_discounts_checked(cycle_variance(sums, run), sums, run)
         return V.flagged(Status.WRONG_WEIGHTS, blocks_vary_more(run, V))
 
 
@@ -238,7 +255,8 @@ class Derandomized(AbstractSingleAtom):
 
     V = Σ g_j g_k K_jk / n, where g is the centred value and K_jk is the product of 1 − w_i over
     j < i ≤ k. It has the mean of `Standard` and never more variance (Henderson and Glynn 1999,
-    eq. 10 and Theorem 2), and needs no key. The weights must come from a true minorization.
+    eq. 10 and Theorem 2), and needs no key. The weights must come from a true minorization, or
+    from `weights.fit`. Fitted weights can exceed 1, and then V can be negative on a short path.
 
     Args:
         atom: The regeneration sequence to use; the weights of other atoms count as 0.

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jregen._chain import AbstractChain, Move, Traits
 from jregen._validation import is_traced, parameter, require, whole_number
 from jregen.random import Noise
-from jregen.weights import GaussianCells
+from jregen._cells import GaussianCells
 
 Scalar = Float[Array, ""]
 

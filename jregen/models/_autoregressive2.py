@@ -12,7 +12,7 @@ from jregen._chain import AbstractChain, Chain, Move, Traits
 from jregen._validation import parameter, require
 from jregen.models._multi_step import MultiStep
 from jregen.random import Noise
-from jregen.weights import GaussianCells
+from jregen._cells import GaussianCells
 
 Scalar = Float[Array, ""]
 Pair = Float[Array, "2"]

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain, Traits
+from jregen._chain import AbstractChain, Traits, Weighting
 from jregen._validation import require, require_function_or_none
 from jregen._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
@@ -75,6 +75,9 @@ class SemiMarkov(AbstractWrapper):
     def traits(self) -> Traits:
         # A time average is a ratio, and has a start-up bias from any start.
         return self.chain.traits()._replace(stationary=False)
+
+    def _weighting(self) -> Weighting:
+        return self.chain._weighting()
 
     def valid(self) -> Bool[ArrayLike, ""]:
         return self.chain.valid()

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain, Traits
+from jregen._chain import AbstractChain, Traits, Weighting
 from jregen._validation import parameter, require
 from jregen._wrapper import AbstractWrapper, Step
 from jregen.random import Noise
@@ -36,7 +36,8 @@ class Thinned(AbstractWrapper):
         require(move.weight is not None, "Thinned needs a chain whose step reports a weight.")
         weight = jnp.asarray(move.weight)
         # A weight out of range must not be scaled into it.
-        sound = (weight >= 0) & (weight <= 1)
+        most = 1 if self._weighting().bounded else jnp.inf
+        sound = (weight >= 0) & (weight <= most)
         weight = jnp.where(sound, self.epsilon * weight, weight)
         return state, move._replace(weight=weight), signals
 
@@ -48,6 +49,9 @@ class Thinned(AbstractWrapper):
 
     def traits(self) -> Traits:
         return self.chain.traits()
+
+    def _weighting(self) -> Weighting:
+        return self.chain._weighting()
 
     def valid(self) -> Bool[ArrayLike, ""]:
         return (self.epsilon >= 0) & (self.epsilon <= 1) & self.chain.valid()

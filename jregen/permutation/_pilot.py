@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain
+from jregen._chain import AbstractChain, require_chances
 from jregen._validation import require, whole_number
 from jregen._xla import under_transformation
 from jregen.drivers._simulate import simulate
@@ -58,6 +58,7 @@ def choose_w(
         max_steps: A cap on each replication, as in `simulate`.
     """
     check_model(model)
+    require_chances(model, "A permuted method", "Use MultiAtom, which links all the atoms.")
     require(
         isinstance(method, AbstractTwoAtoms),
         f"method must be a permuted method, such as jregen.Permuted(v), but is {method!r}.",

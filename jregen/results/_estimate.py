@@ -73,6 +73,8 @@ class Estimate(AbstractTable):
     _variables: Variables | None = eqx.field(static=True, default=None, kw_only=True)
     _are_shares: bool = eqx.field(static=True, default=False)
     notes: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The digest of the fit that numbered the atoms, if the method links them.
+    _fit: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def draws(self) -> Int[Array, "*chain"]:
@@ -174,7 +176,8 @@ class Estimate(AbstractTable):
 
     def _pooled(self) -> "Estimate":
         """`pool` without its errors and warnings."""
-        kept = {name: getattr(self, name) for name in ("_variables", "_are_shares", "notes")}
+        labels = "_variables", "_are_shares", "notes", "_fit"
+        kept = {name: getattr(self, name) for name in labels}
         return dataclasses.replace(pooled_estimate(self._statistics), **kept)
 
     @property

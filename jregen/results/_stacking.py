@@ -16,6 +16,11 @@ from jregen.results._estimate import Estimate
 from jregen.results._pooling import as_pools
 from jregen.results._statistics import Estimator
 
+DIFFERENT_FITS = (
+    "These chains cannot be pooled: their atoms are not the cells of one and the same fit. Use one "
+    "fitted chain for all the runs, or give weights.from_states all the chains at once, as a list."
+)
+
 
 @in_callers_mesh
 def pool(estimates: Iterable[Estimate]) -> Estimate:
@@ -39,6 +44,7 @@ def stack(parts: list[Estimate]) -> Estimate:
     """The chains of all the estimates, on one leading axis."""
     parts = [part for part in parts if part.status.size]
     require(bool(parts), "There are no chains to pool: every estimate is empty.")
+    require(len({part._fit for part in parts}) == 1, DIFFERENT_FITS)
     xp = namespace(parts)
     shared = {
         "_variables": _common_variables([part._variables for part in parts]),
@@ -65,7 +71,7 @@ def stack(parts: list[Estimate]) -> Estimate:
         require(
             layout(part) == layout(parts[0]),
             f"Estimates 0 and {index} cannot be pooled: they need the same columns, and methods "
-            "of the same kind, with the same atoms, lag and covariance setting.",
+            "of the same kind, with the same atoms, lag, covariance and bounded settings.",
         )
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
 

@@ -12,7 +12,7 @@ from jregen._chain import AbstractChain
 from jregen._validation import whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
-from jregen.drivers._stepping import suited
+from jregen.drivers._suiting import suited
 from jregen.results._estimate import Estimate
 from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
 from jregen.studies._experiment import Experiment, grid
@@ -99,7 +99,8 @@ def compare(
     ours, plain = sorted_out(methods)
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
     experiment = Experiment(model, observe, key, burn_in, *saving)
-    suited(tuple(ours.values()), model.traits(), weighted=experiment.draw.weights is not None)
+    weighted = experiment.draw.weights is not None
+    suited(tuple(ours.values()), model.traits(), model._weighting(), weighted=weighted)
     functions = Functions(experiment, plain, lengths) if plain else None
     mean, tavc = known(experiment, mean, tavc)
 

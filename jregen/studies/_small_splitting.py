@@ -11,11 +11,11 @@ import scipy.stats
 from jaxtyping import Float, PRNGKeyArray
 
 from jregen import theory
-from jregen._chain import AbstractChain
+from jregen._chain import AbstractChain, require_chances
 from jregen._validation import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
-from jregen.drivers._stepping import suited
+from jregen.drivers._suiting import suited
 from jregen.methods import Derandomized, Rerandomized, Standard
 from jregen.methods._method import AbstractEstimator, AbstractMethod
 from jregen.models import Thinned
@@ -104,12 +104,13 @@ def small_splitting(
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
     experiment = Experiment(model, observe, key, burn_in, *saving)
     require(experiment.draw.weights is not None, "This study needs a step that reports a weight.")
+    require_chances(model, "small_splitting", "Use studies.compare, with models.Thinned.")
     mean, tavc = known(experiment, mean, tavc)
     name, lag = type(model).__name__ if name is None else str(name), model.traits().lag
     by_p = {f"p = {x!r}": _method(x, lag) for x in ps}
     entrants = by_p if methods is None else _joined(methods, {} if p is _DEFAULT_P else by_p)
     ours, plain = sorted_out(entrants)
-    suited(tuple(ours.values()), model.traits(), weighted=True)
+    suited(tuple(ours.values()), model.traits(), model._weighting(), weighted=True)
     if plain:  # The lengths may wait for a pilot, and a faulty function should not.
         Functions(experiment, plain, [_TRIAL_STEPS])
     ending = f"p{'_'.join(map(str, ps))}" if methods is None else "methods"

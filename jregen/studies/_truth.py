@@ -11,6 +11,7 @@ from jregen.methods import Auto, Derandomized
 from jregen.models import Thinned
 from jregen.studies._experiment import Experiment
 from jregen.studies._replications import mean_and_error
+from jregen.weights._live import FittedChain
 
 _CHAINS, _FEWEST_STEPS = 64, 2**15
 
@@ -42,7 +43,7 @@ def known(experiment: Experiment, mean: Any, tavc: Any) -> tuple[float | None, f
     """The caller's values, checked, and in place of a missing one the model's."""
     mean, tavc = _number("mean", mean), _number("tavc", tavc)
     model: Any = experiment.model
-    while isinstance(model, Thinned):
+    while isinstance(model, Thinned | FittedChain):
         model = model.chain
     if experiment.observe is None and None in (mean, tavc):
         # A `mean` with no `tavc` beside it may be a parameter, and not the observable's mean.

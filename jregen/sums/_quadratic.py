@@ -8,19 +8,21 @@ Live chains take the forward step, `add`. The pieces of a stored path take the r
 """
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jregen._xla import namespace, repeat
 from jregen.sums._forms import Form, PerLane, Sum, pair
 
 Weight = Float[Array, "*discount 1 lane"]
 Weights = Float[Array, "time *discount 1 lane"]
+Signs = Bool[Array, "*discount 1 lane"]
 
 LEAST_LOG = -80
 """A smaller discount counts as this one, since an exponential that underflows is slow."""
@@ -40,10 +42,11 @@ class Stretch(NamedTuple):
 class Piece(NamedTuple):
     """All that the rest of a path needs to know of some consecutive draws."""
 
-    log_keep: Weight  # ℓ = Σ log(1 − w_i)
+    log_keep: Weight  # ℓ = Σ log |1 − w_i|
     head: Sum  # H = Σ_k g_k Π_{i ≤ k} (1 − w_i)
     tail: Sum
     form: Form
+    is_negative: Signs | None = None  # Π (1 − w_i); None if no weight is above 1
 
 
 class Prefix(NamedTuple):
@@ -92,11 +95,15 @@ class Suffix(NamedTuple):
     def empty(zero: Sum, full: bool) -> "Suffix":
         return Suffix(zero.d, zero, zero, pair(zero, zero, full))
 
-    def piece(self) -> Piece:
+    def piece(self, *, signed: bool = False) -> Piece:
+        """As a whole piece. Its discount must be `signed` if a weight may be above 1."""
+        xp, lost, is_negative = namespace(self.lost), self.lost, None
+        if signed:
+            is_negative = lost > 1
+            lost = xp.where(is_negative, 2 - lost, lost)  # 1 − |Π (1 − w_i)|
         # Just short of a certain regeneration, ℓ is finite and e^ℓ keeps its derivative.
         almost_1 = 1 - np.finfo(self.lost.dtype).epsneg
-        log_keep = namespace(self.lost).log1p(-almost_1 * self.lost)
-        return Piece(log_keep, self.head, self.tail, self.form)
+        return Piece(xp.log1p(-almost_1 * lost), self.head, self.tail, self.form, is_negative)
 
 
 def prepend(later: Suffix, g: Sum, w: Weight) -> Suffix:
@@ -109,33 +116,54 @@ def prepend(later: Suffix, g: Sum, w: Weight) -> Suffix:
     )
 
 
+class _Discount(NamedTuple):
+    """Π (1 − w_i) over a run of pieces, as ℓ and a sign."""
+
+    log: Weight
+    is_negative: Signs | None
+
+    def value(self) -> Weight:
+        xp = namespace(self.log)
+        size = xp.exp(xp.maximum(self.log, LEAST_LOG))
+        return size if self.is_negative is None else xp.where(self.is_negative, -size, size)
+
+    def less_1(self) -> Weight:
+        """`expm1` alone is accurate near 1, and the plain form alone has a derivative near 0."""
+        xp, is_near_1 = namespace(self.log), self.log > -1
+        if self.is_negative is not None:
+            is_near_1 &= ~self.is_negative
+        return xp.where(is_near_1, xp.expm1(self.log), self.value() - 1)
+
+    def times(self, other: "_Discount") -> "_Discount":
+        is_negative = jax.tree.map(operator.xor, self.is_negative, other.is_negative)
+        return _Discount(self.log + other.log, is_negative)
+
+
 def merge(before: Stretch, pieces: Piece) -> Stretch:
     """What the pieces on the first axis add to the path before them. Two in a row make
 
-        ℓ = ℓ1 + ℓ2,    T = T2 + e^ℓ2 T1,    Q = Q1 + Q2 + 2 T1 H2
+        ℓ = ℓ1 + ℓ2,    T = T2 ± e^ℓ2 T1,    Q = Q1 + Q2 + 2 T1 H2
 
-    Discounts add in log space: over a million draws, rounding 1 − w would distort a float32 weight
-    of 1e-7 beyond recognition.
+    The sign is that of the second one's discount. Discounts add in log space: over a million draws,
+    rounding 1 − w would distort a float32 weight of 1e-7 beyond recognition.
     """
     xp, levels = namespace(before, pieces), (len(pieces.log_keep) - 1).bit_length()
 
-    def keep(log_keep: Weight) -> Weight:
-        return xp.exp(xp.maximum(log_keep, LEAST_LOG))
+    def earlier(sums: Any, gap: Any) -> Any:
+        return jax.tree.map(lambda x: delayed(x, gap), sums)
 
-    def double(level: Any, sums: tuple[Weight, Sum]) -> tuple[Weight, Sum]:
-        (log_keep, T), gap = sums, 1 << level
-        if xp is np and log_keep[gap:].max() < LEAST_LOG:  # Nothing reaches this far.
+    def double(level: Any, sums: tuple[_Discount, Sum]) -> tuple[_Discount, Sum]:
+        (keep, T), gap = sums, 1 << level
+        if xp is np and keep.log[gap:].max() < LEAST_LOG:  # Nothing reaches this far.
             return sums
-        earlier = T.map(lambda x: delayed(x, gap))
-        return log_keep + delayed(log_keep, gap), T + keep(log_keep) * earlier
+        return keep.times(earlier(keep, gap)), T + keep.value() * earlier(T, gap)
 
     # The merge is associative, so each level doubles the run of pieces that ℓ and T stand for.
-    log_keep, T = repeat(levels, double, (pieces.log_keep, pieces.tail))
-    T_before = T.map(lambda x: delayed(x, 1)) + keep(delayed(log_keep, 1)) * before.tail
+    keep, T = repeat(levels, double, (_Discount(pieces.log_keep, pieces.is_negative), pieces.tail))
+    T_before = earlier(T, 1) + earlier(keep, 1).value() * before.tail
     Q = pieces.form + 2 * pair(T_before, pieces.head, before.form.full)
-    # e^ℓ − 1: only the first form is accurate near 0, and only the second has a derivative near −1.
-    change = xp.where(log_keep[-1] > -1, xp.expm1(log_keep[-1]), keep(log_keep[-1]) - 1)
-    return Stretch(T[-1] + change * before.tail, Q.map(lambda x: x.sum(0)))
+    whole = jax.tree.map(lambda x: x[-1], keep)
+    return Stretch(T[-1] + whole.less_1() * before.tail, Q.map(lambda x: x.sum(0)))
 
 
 def delayed(pieces: Array, gap: Any) -> Array:

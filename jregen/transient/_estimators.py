@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain
+from jregen._chain import AbstractChain, require_chances
 from jregen._validation import require, whole_number
 from jregen.drivers._simulate import simulate
 from jregen.results._result import report
@@ -16,6 +16,7 @@ from jregen.transient._source import ObservedModel
 from jregen.transient._total import Total
 
 _MOST_STEPS = 2**31 - 3
+_USE_PLAIN = "Use transient.plain, which needs no weights."
 
 
 def plain(
@@ -73,6 +74,7 @@ def coupling(
             never has more variance. Otherwise flip the coins, as the paper does.
     """
     source = ObservedModel(model, start, observe, count_jumps)
+    require_chances(model, "coupling", _USE_PLAIN)
     centre, twin = source.known_mean(mean), _twin(model if stationary is None else stationary)
     replication = Coupled(source, _horizon(steps), centre, twin, np.asarray(bool(derandomized)))  # type: ignore[arg-type]
     return _replicate(replication, key, replications, centre, steps)
@@ -108,6 +110,7 @@ def cumulative_cost(
             The default is 100,000 more than 100 × `steps`.
     """
     source = ObservedModel(model, start, observe, count_jumps)
+    require_chances(model, "cumulative_cost", _USE_PLAIN)
     centre, horizon, atom = source.known_mean(mean), _horizon(steps), whole_number("atom", atom)
     atoms = model.traits().atoms
     require(atoms is None or atom < atoms, f"atom is {atom}, but the model has {atoms} atoms.")

@@ -22,14 +22,14 @@ LAYERS = [
     {"checks"},
     {"results"},
     {"methods"},
-    {"checkpoint", "weights", "finite"},
+    {"checkpoint", "_cells", "finite"},
     {"drivers", "models", "mcmc"},
-    {"diagnostics", "permutation", "plots", "transient"},
+    {"diagnostics", "permutation", "plots", "transient", "weights"},
     {"studies"},
     {"cli"},
     {"__main__"},
 ]
-CHAINS = {"weights", "finite", "models", "mcmc"}
+CHAINS = {"_cells", "weights", "finite", "models", "mcmc"}
 PROTOCOL = {"methods._method", "methods._defaults"}
 # These two are built on particular methods, as a user's program might be.
 USERS_OF_METHODS = {"drivers._derivative", "drivers._shares"}

@@ -17,8 +17,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jregen._chain import Move
 from jregen._validation import is_traced, parameter, require
 
-__all__ = ["GaussianCells", "GibbsCells"]
-
 Edges = Float[ArrayLike, " edge"] | Sequence[Float[ArrayLike, " edge"]]
 
 

@@ -1,0 +1,1 @@
+from_states=None
