@@ -43,7 +43,13 @@ class Accumulator(eqx.Module):
     _progress: Progress | None
     _layout: Any = eqx.field(static=True)  # of a draw: its shape, its variables, and if weighted
 
-    def __init__(self, method: PyTree = DEFAULT_METHOD, *, key: PRNGKeyArray | None = None, bounded: bool = True) -> None:
+    def __init__(
+        self,
+        method: PyTree = DEFAULT_METHOD,
+        *,
+        key: PRNGKeyArray | None = None,
+        bounded: bool = True,
+    ) -> None:
         self._methods, self._structure = flatten_methods(with_bounds(method, bounded))
         check_inputs(self._methods, weights=True, atoms=True, key=key is not None)
         self._key, self._progress, self._layout = key, None, None

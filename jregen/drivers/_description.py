@@ -239,12 +239,12 @@ def step_and_observe(
     state, move, signals = chain._signalling_step(state, noise)
     state = loops.rounded_once(jax.tree.map(jnp.asarray, state))
     observed = (chain.observe if observe is None else observe)(chain.position(state))
-    row = _as_row(observed, move)
+    row = as_row(observed, move)
     signals = jax.tree.map(lambda x: jnp.asarray(x, row.values.dtype), signals)
     return state, (row, signals), variables_of(observed)
 
 
-def _as_row(observed: PyTree, move: Move) -> Draws:
+def as_row(observed: PyTree, move: Move) -> Draws:
     for name, part in move._asdict().items():
         if part is not None and jnp.shape(part) != ():
             raise ValueError(

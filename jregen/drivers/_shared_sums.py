@@ -96,9 +96,7 @@ def _changes(values: Array, following: Array) -> Columns:
     return (values != following).sum(0, dtype=np.uint32).astype(values.dtype)
 
 
-def _shared(
-    sums: _DrawSums, x_by_block: Array, paths: StoredPaths, bounds: Bounds
-) -> SharedSums:
+def _shared(sums: _DrawSums, x_by_block: Array, paths: StoredPaths, bounds: Bounds) -> SharedSums:
     count = namespace(sums.x).asarray(len(paths.draws.values), sums.x.dtype)
     moments = Form(sums.xx, sums.x, count if sums.d is None else sums.d, power=1)
     faults = zip(limits(paths.draws, bounds), sums.faults, strict=True)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from jregen._cells import GibbsCells
 from jregen._chain import Move, Traits
 from jregen._validation import require, require_function, require_function_or_none
 from jregen.mcmc._sampler import AbstractSampler, read_start
 from jregen.random import Noise
 from jregen.random._noise import from_key
-from jregen._cells import GibbsCells
 
 Conditional = Callable[[Any, Any], PyTree]
 Summary = Callable[[Any], Float[ArrayLike, "*coordinate"]]

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from jregen._cells import product
 from jregen._validation import require
 from jregen._xla import choose
 from jregen.mcmc._positions import PositionLayout
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
-from jregen._cells import product
 
 Moved = tuple[PyTree, Bool[ArrayLike, ""]]  # the new position, and whether the move diverged
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jregen._cells import product
 from jregen._validation import require, require_function, whole_number
 from jregen._xla import jit_unoptimised
 from jregen.mcmc._kernels import AbstractKernel, read_kernel
@@ -33,7 +34,6 @@ from jregen.mcmc._tuning import (
     warn_if_unsettled,
 )
 from jregen.random._noise import from_key
-from jregen._cells import product
 
 _WARMUP_WINDOWS = 24
 _SCALING_WINDOWS = 8  # these move one coordinate at a time, to find each one's scale

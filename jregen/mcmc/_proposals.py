@@ -12,12 +12,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from jregen._cells import product
 from jregen._validation import is_traced, parameter, require, require_function
 from jregen.mcmc._positions import PositionLayout, inverse, lower_factor
 from jregen.mcmc._sampler import LogDensity, evaluate
 from jregen.random import Noise
 from jregen.random._noise import from_key
-from jregen._cells import product
 
 _CANDIDATES = 32
 

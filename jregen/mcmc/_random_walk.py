@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from jregen._cells import Edges, GaussianCells, product, read_edges
 from jregen._chain import Move, Signals, Traits, take_step
 from jregen._validation import is_traced, parameter, require, require_function
 from jregen._xla import choose
@@ -27,7 +28,6 @@ from jregen.mcmc._sampler import (
     weight_of,
 )
 from jregen.random import Noise
-from jregen._cells import Edges, GaussianCells, product, read_edges
 
 
 class RandomWalkMetropolis(AbstractSampler):

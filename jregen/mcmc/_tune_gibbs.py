@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jregen._cells import GibbsCells
 from jregen._validation import require
 from jregen._xla import jit_unoptimised
 from jregen.mcmc._gibbs import TwoBlockGibbs
@@ -20,7 +21,6 @@ from jregen.mcmc._tuning import (
     require_varied,
     with_rate,
 )
-from jregen._cells import GibbsCells
 
 _TAIL_SHARES = (0.001, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
 

@@ -24,7 +24,7 @@ def default_method(method: PyTree, weights: Any) -> PyTree:
 def models_default(method: PyTree, traits: Traits, weighting: Weighting) -> PyTree:
     """`MultiAtom` if the model asks for all its atoms to be used and the caller named no method."""
     is_default = method is DEFAULT_METHOD or method is SUMMARY_METHOD
-    return MultiAtom(traits.atoms) if is_default and weighting.every_atom else method
+    return MultiAtom(traits.atoms or 1) if is_default and weighting.every_atom else method
 
 
 def for_replications(method: AbstractMethod) -> AbstractMethod:

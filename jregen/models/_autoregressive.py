@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jregen._cells import GaussianCells
 from jregen._chain import AbstractChain, Move, Traits
 from jregen._validation import is_traced, parameter, require, whole_number
 from jregen.random import Noise
-from jregen._cells import GaussianCells
 
 Scalar = Float[Array, ""]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from jregen._cells import GaussianCells
 from jregen._chain import AbstractChain, Chain, Move, Traits
 from jregen._validation import parameter, require
 from jregen.models._multi_step import MultiStep
 from jregen.random import Noise
-from jregen._cells import GaussianCells
 
 Scalar = Float[Array, ""]
 Pair = Float[Array, "2"]

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jregen._cells import GibbsCells
 from jregen._chain import AbstractChain, Move, Traits
 from jregen._validation import whole_number
 from jregen.random import Noise
-from jregen._cells import GibbsCells
 
 # Collected by Gaver and O'Muircheartaigh (1987); the times are in thousands of hours.
 FAILURES = (5, 1, 5, 14, 3, 19, 1, 1, 4, 22)

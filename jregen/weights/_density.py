@@ -1,4 +1,4 @@
-"""The user's transition density, and the arrays of states that it is called on."""
+"""The user's transition density."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jregen._chain import takes
 from jregen._validation import explaining_tracer_errors, require, require_function
+from jregen.weights._states import States
 
-States = PyTree
-"""Several states of a chain, on the leading axes of every array."""
+NAN_DENSITY = (
+    "log_density is NaN between some states of the chain. It may take the logarithm or the root of "
+    "a negative number, as it can if its arguments (old, new) are swapped. It is also called on "
+    "moves that cannot happen, and must then be -inf, as in jnp.where(possible, ..., -jnp.inf)."
+)
 
 
 class Density(eqx.Module):
@@ -37,7 +41,8 @@ class Density(eqx.Module):
         require(
             log_p.shape == (),
             f"log_density must return one number for a move, but gave the shape {log_p.shape}. "
-            "Sum the terms of all the coordinates, with jnp.sum.",
+            "Sum the terms of all the coordinates, with jnp.sum. If the axis is one of stored "
+            "chains, pass those as a list.",
         )
         require(
             log_p.dtype != bool,
@@ -51,8 +56,3 @@ class Density(eqx.Module):
 
     def to_each(self, x: PyTree, ys: States) -> Float[Array, " y"]:
         return jax.vmap(self, (None, 0))(x, ys)
-
-
-def take(states: States, index: Any) -> Any:
-    """`states[index]`, in every array."""
-    return jax.tree.map(lambda leaf: leaf[index], states)

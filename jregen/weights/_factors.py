@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jregen.weights._density import Density, States, take
+from jregen.weights._density import Density
+from jregen.weights._states import States, take
 
 POWER = 4
 """That of the soft minimum. A true minorization has the plain minimum, whose power is infinite."""
@@ -37,6 +38,7 @@ class Cells(NamedTuple):
     """A partition of the states by their profiles, which needs no coordinates."""
 
     references: States
+    log_totals: Float[Array, " reference"]  # of p(reference, ·), which need not be normalised
     centres: Float[Array, "cell reference"]
     is_used: Bool[Array, " cell"]
 
@@ -44,7 +46,8 @@ class Cells(NamedTuple):
         """The cell of a state."""
         if len(self.centres) == 1:
             return jnp.int32(0)
-        own = profile(density.from_each(self.references, y))
+        log_p = density.from_each(self.references, y)
+        own = profile(log_p - self.log_totals.astype(log_p.dtype))
         distances = ((own - self.centres.astype(own.dtype)) ** 2).sum(-1)
         return jnp.where(self.is_used, distances, jnp.inf).argmin().astype(jnp.int32)
 
@@ -57,6 +60,9 @@ class Anchors(NamedTuple):
 
     states: States
     log_factors: Float[Array, "cell anchor"]  # their own: log s(x_a), or log ν(y_a)
+
+    def of(self, cell: Int[Array, ""]) -> "Anchors":
+        return take(jax.tree.map(jnp.asarray, self), cell)
 
     def opposite(self, log_p: Float[Array, " anchor_or_guard"]) -> Float[Array, ""]:
         """The logarithm of a state's factor, from that of p between it and each of these."""
@@ -74,11 +80,21 @@ class Factors(eqx.Module):
     old: Anchors
     new: Anchors
 
+    def log_s(self, x: PyTree, cell: Int[Array, ""]) -> Float[Array, ""]:
+        anchors = self.new.of(cell)
+        return anchors.opposite(self.density.to_each(x, anchors.states))
+
+    def log_nu(self, y: PyTree, cell: Int[Array, ""]) -> Float[Array, ""]:
+        anchors = self.old.of(cell)
+        return anchors.opposite(self.density.from_each(anchors.states, y))
+
     def weigh(self, x: PyTree, y: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The weight and the atom of a move. One with no density, such as a rejection, gets 0."""
-        cell = self.cells.of(self.density, y)
-        old, new = take(jax.tree.map(jnp.asarray, (self.old, self.new)), cell)
-        log_s = new.opposite(self.density.to_each(x, new.states))
-        log_nu = old.opposite(self.density.from_each(old.states, y))
-        log_p = self.density(x, y)
-        return jnp.where(jnp.isinf(log_p), 0, jnp.exp(log_s + log_nu - log_p)), cell
+        cell, log_p = self.cells.of(self.density, y), self.density(x, y)
+        w = jnp.exp(self.log_s(x, cell) + self.log_nu(y, cell) - log_p)
+        return jnp.where(jnp.isinf(log_p), 0, w), cell
+
+    def scaled(self, log_scales: Float[Array, " cell"]) -> "Factors":
+        """The factors whose weights are so many times as large."""
+        old = self.old._replace(log_factors=self.old.log_factors - log_scales[:, None])
+        return Factors(self.density, self.cells, old, self.new)

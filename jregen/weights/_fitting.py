@@ -1,6 +1,9 @@
-"""Fitting the cells and the factors to a table of log p(x, y), for independent x and y.
+"""Fitting the factors s and ν of each cell, in four steps.
 
-States are named by their places in the table, which has a row for each y and a column for each x.
+1. Cut the y of a table of p(x, y) into cells.
+2. Fit s and ν on the table, and choose anchors from the laws of x and y at a regeneration.
+3. If some moves cannot happen, add guards.
+4. Try the result on a second table, and scale down or drop the cells that do badly there.
 """
 
 from typing import NamedTuple
@@ -10,125 +13,153 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jregen._xla import jit_reproducible
-from jregen.weights._factors import POWER, profile, soft_minimum
+from jregen.weights._density import Density
+from jregen.weights._factors import POWER, Anchors, Cells, Factors, profile, soft_minimum
+from jregen.weights._partition import Centres, Members, even_levels, k_means, quantile_of
+from jregen.weights._states import StoredStates, take
+from jregen.weights._table import TABLE_STATES, DensityTable, Pairs, tabulate
 
-REFERENCES, ANCHORS = 16, 12
-_ROUNDS = 20  # of k-means, and of the two factors in turn
+REFERENCES, ANCHORS, GUARDS = 16, 12, 4
+_ROUNDS = 20
 _LEAST_LOG_RATIO = -50  # While fitting, no move into a state is less likely beside the likeliest.
 
-Table = Float[Array, "y x"]
-Members = Bool[Array, "cell y"]
+MOST_LEAK = 0.01
+"""The fraction of a cell's s ν that may lie on impossible moves. It biases σ² by about as much."""
+
+Chosen = Int[Array, "cell anchor"]  # places in the table
 
 
-class TableFit(NamedTuple):
-    references: Int[Array, " reference"]
-    centres: Float[Array, "cell reference"]
-    members: Members
+class _OnTheTable(NamedTuple):
+    """The factors at the table's own states."""
+
     log_s: Float[Array, "cell x"]
     log_nu: Float[Array, " y"]
     x_law: Float[Array, "cell x"]  # of the state before a regeneration
     y_law: Float[Array, "cell y"]  # and of that after it
-    x_anchors: Int[Array, "cell anchor"]
-    y_anchors: Int[Array, "cell anchor"]
+
+
+def fit_factors(density: Density, stored: StoredStates, cells: int) -> Factors:
+    """From the states of some chains."""
+    table = tabulate(density, stored, sample=0)
+    references = (even_levels(max(REFERENCES, cells)) * TABLE_STATES).astype(np.int32)
+    centres, members = jax.device_get(_cut(table.log_p, references, cells))
+    fit, xs, ys = jax.device_get(_fit(table.log_p, table.log_pi, members))
+    log_s, log_nu = np.take_along_axis(fit.log_s, xs, 1) + table.log_totals[xs], fit.log_nu[ys]
+    if np.isinf(table.log_p).any():
+        xs, ys = jax.device_get(_with_guards(table.log_p, fit, xs, ys))
+    factors = Factors(
+        density,
+        Cells(take(table.xs, references), table.log_totals[references], centres, members.any(1)),
+        old=Anchors(take(table.xs, xs), log_s),
+        new=Anchors(take(table.ys, ys), log_nu),
+    )
+    return factors.scaled(jax.device_get(_log_scales(factors, tabulate(density, stored, sample=1))))
 
 
 @jit_reproducible
-def fit_table(table: Table, cells: int) -> TableFit:
-    """Cut the y into cells by their profiles, fit the factors in each, and choose their anchors."""
-    is_possible = jnp.isfinite(table)
-    is_reached = is_possible.any(1)
-    references = _spread(max(REFERENCES, cells), table.shape[1])
-    centres, members = _k_means(profile(table[:, references]), is_reached, cells)
-
-    log_p = jnp.where(is_possible, table, -jnp.inf)
-    likeliest = jnp.where(is_reached, log_p.max(1), 0)[:, None]
-    log_s, log_nu, x_law, y_law = _alternate(jnp.maximum(log_p, likeliest + _LEAST_LOG_RATIO), members)
-    anchors = jax.vmap(_resampled)(x_law), jax.vmap(_resampled)(y_law)
-    return TableFit(references, centres, members, log_s, log_nu, x_law, y_law, *anchors)
+def _cut(log_p: Pairs, references: Int[Array, " reference"], cells: int) -> tuple[Centres, Members]:
+    """A y that no x of the table reaches is in no cell."""
+    return k_means(profile(log_p[:, references]), jnp.isfinite(log_p).any(1), cells)
 
 
-def _spread(count: int, size: int) -> Int[Array, " count"]:
-    return (2 * jnp.arange(count) + 1) * size // (2 * count)
-
-
-def _k_means(
-    profiles: Float[Array, "y reference"], counts: Bool[Array, " y"], cells: int
-) -> tuple[Float[Array, "cell reference"], Members]:
-    """Lloyd's algorithm on the profiles that count. With too few distinct ones a cell is empty."""
-
-    def distances(centre: Float[Array, " reference"]) -> Float[Array, " y"]:
-        return ((profiles - centre) ** 2).sum(1)
-
-    def next_start(nearest: Float[Array, " y"], level: Float[Array, ""]) -> tuple[Array, Array]:
-        # As in k-means++, but at fixed quantiles. No profile is taken twice while others are left.
-        centre = profiles[_quantile(nearest, level)]
-        return jnp.minimum(nearest, distances(centre)), centre
-
-    def members(centres: Float[Array, "cell reference"]) -> Members:
-        return counts & (jax.vmap(distances)(centres).argmin(0) == jnp.arange(cells)[:, None])
-
-    def improved(_: int, centres: Float[Array, "cell reference"]) -> Array:
-        inside = members(centres).astype(profiles.dtype)
-        sizes = inside.sum(1, keepdims=True)
-        return jnp.where(sizes > 0, inside @ profiles / jnp.maximum(sizes, 1), centres)
-
-    farthest = 2 * counts.astype(profiles.dtype)  # Profiles are positive and of length 1.
-    _, starts = lax.scan(next_start, farthest, _levels(cells))
-    centres = lax.fori_loop(0, _ROUNDS, improved, starts)
-    return centres, members(centres)
-
-
-def _alternate(log_p: Table, members: Members) -> tuple[Array, Array, Array, Array]:
-    """log s, log ν and the two laws. From ν = π, in every cell at once, take turns at
+@jit_reproducible
+def _fit(
+    log_p: Pairs, log_pi: Float[Array, " y"], members: Members
+) -> tuple[_OnTheTable, Chosen, Chosen]:
+    """The factors, and the anchors x_a and y_a. From ν = π, in all cells at once, take turns at
 
         s(x) = m over y of p(x, y) / ν(y),    under the law of y, which is ∝ ν / π in the cell
         ν(y) = m over x of p(x, y) / s(x),    under the law of x, which is ∝ s
 
     This makes the mean of w⁴ at a regeneration about 1.
     """
-    cell, log_pi = members.argmax(0), logsumexp(log_p, axis=1)
-
-    def log_s_given(log_nu: Float[Array, " y"]) -> Float[Array, "cell x"]:
-        log_law = jnp.where(members, log_y_law(log_nu), 0).sum(0)
-        terms = log_law[:, None] - POWER * (log_p - log_nu[:, None])
-        return -_logsumexp_by_cell(terms, members) / POWER
-
-    def log_nu_given(log_s: Float[Array, "cell x"]) -> Float[Array, " y"]:
-        return soft_minimum(log_p - log_s[cell], jax.nn.log_softmax(log_s)[cell])
+    cell = members.argmax(0)
+    log_p = jnp.maximum(log_p, log_pi[:, None] + _LEAST_LOG_RATIO)
 
     def log_y_law(log_nu: Float[Array, " y"]) -> Float[Array, "cell y"]:
         least = jnp.finfo(log_nu.dtype).min  # An empty cell must not make NaN.
         return jax.nn.log_softmax(jnp.where(members, log_nu - log_pi, least))
 
     def turn(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_s = log_s_given(factors[1])
-        return log_s, log_nu_given(log_s)
+        _last_log_s, log_nu = factors
+        log_masses = jnp.where(members, log_y_law(log_nu), 0).sum(0)
+        log_s = _soft_minimum_by_cell(log_p - log_nu[:, None], log_masses, members)
+        return log_s, soft_minimum(log_p - log_s[cell], jax.nn.log_softmax(log_s)[cell])
 
     start = jnp.zeros((len(members), log_p.shape[1]), log_p.dtype), log_pi
     log_s, log_nu = lax.fori_loop(0, _ROUNDS, turn, start)
-    return log_s, log_nu, jax.nn.softmax(log_s), jnp.exp(log_y_law(log_nu))
+    fit = _OnTheTable(log_s, log_nu, jax.nn.softmax(log_s), jnp.exp(log_y_law(log_nu)))
+    return fit, _resampled(fit.x_law), _resampled(fit.y_law)
 
 
-def _logsumexp_by_cell(terms: Table, members: Members) -> Float[Array, "cell x"]:
-    """0 for an empty cell. The sum is a product of matrices, which a GPU repeats to the bit."""
+def _soft_minimum_by_cell(
+    log_ratios: Pairs, log_masses: Float[Array, " y"], members: Members
+) -> Float[Array, "cell x"]:
+    """Over the y of each cell, or 0 for an empty one. A masked sum would take 16 times the work."""
+    terms = log_masses[:, None] - POWER * log_ratios
     cell = jnp.where(members.any(0), members.argmax(0), len(members))
     is_used = members.any(1, keepdims=True)
     largest = jnp.where(is_used, jax.ops.segment_max(terms, cell, len(members)), 0)
-    scaled = jnp.exp(jnp.minimum(terms - largest[cell], 0))
-    return jnp.where(is_used, largest + jnp.log(members.astype(terms.dtype) @ scaled), 0)
+    # Unlike `segment_sum`, a product of matrices repeats to the bit on a GPU.
+    sums = members.astype(terms.dtype) @ jnp.exp(jnp.minimum(terms - largest[cell], 0))
+    return jnp.where(is_used, -(largest + jnp.log(sums)) / POWER, 0)
 
 
-def _resampled(law: Float[Array, " state"]) -> Int[Array, " anchor"]:
-    return jax.vmap(_quantile, (None, 0))(law, _levels(ANCHORS))
+def _resampled(laws: Float[Array, "cell state"]) -> Chosen:
+    return jax.vmap(jax.vmap(quantile_of, (None, 0)), (0, None))(laws, even_levels(ANCHORS))
 
 
-def _levels(count: int) -> Float[np.ndarray, " count"]:
-    return (np.arange(count) + 0.5) / count
+@jit_reproducible
+def _with_guards(log_p: Pairs, fit: _OnTheTable, xs: Chosen, ys: Chosen) -> tuple[Chosen, Chosen]:
+    """The anchors, and then in turn the x and the y that rule out the most impossible moves.
+
+    A chosen x makes ν vanish at each y that it cannot reach, and a chosen y does the same to s.
+    """
+    impossible = jnp.isinf(log_p).astype(log_p.dtype)
+
+    def worst(law: Array, conflicts: Array, otherwise: Int[Array, ""]) -> Int[Array, ""]:
+        conflicts = jnp.where(law > 0, conflicts, 0)
+        return jnp.where(conflicts.any(), conflicts.argmax(), otherwise)
+
+    def of_cell(x_law: Array, y_law: Array, xs: Array, ys: Array) -> tuple[Array, Array]:
+        def add_two(laws: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+            x_law, y_law = laws
+            x = worst(x_law, y_law @ impossible, xs[0])
+            y_law *= 1 - impossible[:, x]
+            y = worst(y_law, impossible @ x_law, ys[0])
+            x_law *= 1 - impossible[y]
+            return (x_law, y_law), (x, y)
+
+        laws = x_law * (1 - impossible[ys].max(0)), y_law * (1 - impossible[:, xs].max(1))
+        _, (x_guards, y_guards) = lax.scan(add_two, laws, length=GUARDS)
+        return jnp.append(xs, x_guards), jnp.append(ys, y_guards)
+
+    return jax.vmap(of_cell)(fit.x_law, fit.y_law, xs, ys)
 
 
-def _quantile(masses: Float[Array, " state"], level: Float[Array, ""]) -> Int[Array, ""]:
-    so_far = masses.cumsum()
-    return ((so_far >= level * so_far[-1]) & (masses > 0)).argmax()
+@jit_reproducible
+def _log_scales(factors: Factors, table: DensityTable) -> Float[Array, " cell"]:
+    """What each cell's weights are to be multiplied by, which is at most 1.
+
+    The discounts die out fastest, in mean square, if that is E w / E w². A cell is dropped if it
+    has too much of its s ν on impossible moves, or none at all on this table.
+    """
+    every_cell = jnp.arange(len(factors.cells.centres))
+    cell = jax.vmap(lambda y: factors.cells.of(factors.density, y))(table.ys)
+    log_s = lax.map(lambda i: jax.vmap(factors.log_s, (0, None))(table.xs, i), every_cell)
+    log_s_nu = (log_s - table.log_totals)[cell] + jax.vmap(factors.log_nu)(table.ys, cell)[:, None]
+    is_possible = jnp.isfinite(table.log_p)
+    log_mass = log_s_nu - table.log_pi[:, None]  # w times the pair's chance of being a move
+
+    def log_sums(terms: Pairs, counted: Array) -> Float[Array, " cell"]:
+        by_y = logsumexp(jnp.where(counted, terms, -jnp.inf), 1)
+        return logsumexp(jnp.where(cell == every_cell[:, None], by_y, -jnp.inf), 1)
+
+    log_mean = log_sums(log_mass, is_possible)
+    log_mean_square = log_sums(log_mass + log_s_nu - table.log_p, is_possible)
+    log_leak = log_sums(log_mass, ~is_possible & is_possible.any(1, keepdims=True))
+    is_sound = log_leak < log_mean + jnp.log(MOST_LEAK)
+    return jnp.where(is_sound, jnp.minimum(log_mean - log_mean_square, 0), -jnp.inf)

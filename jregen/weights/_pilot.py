@@ -1,46 +1,71 @@
-"""From the states of a pilot run, or of stored paths, to tested factors and the moves' weights."""
+"""From the states of a pilot run, or of stored paths, to tested factors and their weights."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jregen._validation import require, truth_value, whole_number
+from jregen._chain import Weighting
+from jregen._validation import is_key, require, truth_value, whole_number
 from jregen._warnings import warn
-from jregen._xla import jit_reproducible, under_transformation
 from jregen.checkpoint._digests import hash_arrays
-from jregen.weights._density import Density, States, take
-from jregen.weights._factors import Anchors, Cells, Factors
-from jregen.weights._fitting import fit_table
-from jregen.weights._guards import find_guards
+from jregen.weights._checking import check_density
+from jregen.weights._density import NAN_DENSITY, Density
+from jregen.weights._factors import Factors
+from jregen.weights._fitting import fit_factors
+from jregen.weights._states import StoredStates
 
-TABLE_STATES = 1024  # on each side
 MOST_CELLS = 256
-_NUMBERS_AT_ONCE = 2**18  # of the states that one call of the density is mapped over
+LEAST_RATE = 0.05
+"""Below this, `Spectral` had half the error or less on autoregressions in several dimensions."""
 
 
-def fit_factors(density: Density, states: States, cells: int) -> Factors:
-    """The x come from the first halves of the chains, and the y from the second."""
-    chains, n = jax.tree.leaves(states)[0].shape[:2]
-    half = n // 2
-    chain, time = np.divmod(np.arange(TABLE_STATES) * (chains * half) // TABLE_STATES, half)
-    xs, ys = take(states, (chain, time)), take(states, (chain, n - half + time))
-    table = np.asarray(_table(density, xs, ys))
-    fit = jax.device_get(fit_table(table, cells))
-    guards = find_guards(table, fit)
-    log_s = np.take_along_axis(fit.log_s, fit.x_anchors, 1)
-    return Factors(
-        density,
-        Cells(take(xs, fit.references), fit.centres, fit.members.any(1)),
-        old=Anchors(take(xs, np.hstack([fit.x_anchors, guards.x])), log_s),
-        new=Anchors(take(ys, np.hstack([fit.y_anchors, guards.y])), fit.log_nu[fit.y_anchors]),
-    )
+class FitRequest(NamedTuple):
+    """The arguments that every fit takes, once they are known to be sound."""
+
+    density: Density
+    cells: int
+    check: bool
+
+    @staticmethod
+    def of(log_density: Any, cells: Any, check: Any) -> "FitRequest":
+        count = whole_number("cells", cells, least=1)
+        require(count <= MOST_CELLS, f"cells must be at most {MOST_CELLS}, but is {cells}.")
+        return FitRequest(Density(log_density), count, truth_value("check", check))
 
 
-@jit_reproducible
-def _table(density: Density, xs: States, ys: States) -> Float[Array, "y x"]:
-    return lax.map(lambda y: density.from_each(xs, y), ys, batch_size=32)
+class Fitted(NamedTuple):
+    """A fit, with what it makes of the move into each state. No move leads into a first one."""
+
+    factors: Factors
+    weighting: Weighting
+    rate: float
+    weights: Float[Any, "chain time"]
+    atoms: Int[Any, "chain time"]
+
+
+def fitted(
+    request: FitRequest, stored: StoredStates, observed: Float[np.ndarray, "state column"]
+) -> Fitted:
+    """Check the density, fit its factors, and weigh every move."""
+    for leaf in (x for x in jax.tree.leaves(stored.states) if not is_key(x)):
+        require(not np.isnan(leaf).any(), "A state of the chain is NaN, so nothing can be fitted.")
+    if request.check:
+        check_density(request.density, stored, observed)
+    factors = fit_factors(request.density, stored, request.cells)
+
+    places = stored.places
+    found = stored.map(factors.weigh, np.maximum(places - 1, places[:, :1]).ravel(), places.ravel())
+    weights, atoms = (x.reshape(places.shape) for x in found)
+    weights[:, 0] = 0
+    require(not np.isnan(weights).any(), NAN_DENSITY)
+    rate = float(weights[:, 1:].mean(dtype=np.float64))
+    if rate < LEAST_RATE:
+        warn(
+            f"The fitted weights hardly regenerate: their rate is {rate:.2g} a step. That happens "
+            "in many dimensions, or if a step moves only a part of the state or a very short way. "
+            "Use the method jregen.Auto(), which turns to Spectral when it must."
+        )
+    digest = hash_arrays("", jax.tree.leaves(factors.cells))
+    return Fitted(factors, Weighting(every_atom=True, fit=digest), rate, weights, atoms)
