@@ -135,8 +135,9 @@ class FittedChain(AbstractWrapper):
 
     def _wrapped_step(self, state: Any, noise: Any, /) -> Step:
         new, move, signals = self.chain._signalling_step(state, noise)
-        ends = jax.tree.map(jnp.asarray, (self.position(state), self.position(new)))
-        weight, atom = self._factors.weigh(*ends)
+        # XLA must not share work between the density and the step, which could round it otherwise.
+        x, y = lax.optimization_barrier(jax.tree.map(jnp.asarray, (state, new)))
+        weight, atom = self._factors.weigh(self.position(x), self.position(y))
         return new, Move(weight, atom, move.duration), signals
 
     def position(self, state: Any, /) -> PyTree:
