@@ -1,13 +1,17 @@
 """Moving many copies of a model through a segment of steps."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jregen._chain import AbstractChain
 from jregen._loops import loops
 from jregen._validation import require
+from jregen._wrapper import AbstractReweighted
 from jregen.drivers._closures import InItsMesh
 from jregen.drivers._description import (
     Description,
@@ -21,13 +25,16 @@ from jregen.drivers._memory import size_of
 from jregen.random import _streams as streams
 from jregen.random._noise import draw_segment
 from jregen.random._words import Word
-from jregen.sums._draws import Seeds
+from jregen.sums._draws import Draws, Seeds
 
 SEGMENT = 32
 """Steps whose noise is drawn at once, and whose draws a method sees at once."""
 
 # A little more than compiled kernels hold, by XLA's own account.
 _STATE_COPIES, _NOISE_COPIES, _ROW_COPIES = 4, 2, 6
+_WEIGHING_COPIES = 64  # of a state: one for each call of a fitted chain's density
+
+_WEIGHED_AT_ONCE = 256  # moves, on a CPU
 
 
 class Stepper(eqx.Module):
@@ -54,6 +61,8 @@ class Stepper(eqx.Module):
         """About what one chain takes in a segment, beside the state that it is handed."""
         own = self.description
         each_step = _NOISE_COPIES * own.noise_bytes + _ROW_COPIES * size_of(own.row)
+        if isinstance(self.chain, AbstractReweighted):
+            each_step += _WEIGHING_COPIES * own.state_bytes
         return _STATE_COPIES * own.state_bytes + SEGMENT * each_step
 
     def valid(self) -> Bool[ArrayLike, ""]:
@@ -82,13 +91,43 @@ class Stepper(eqx.Module):
         """Take `count` steps from step `clock` on, and put their draws in the first rows."""
         chain, observe = self._model()
         noise = draw_segment(chain.noise, seeds, clock.plus(jnp.arange(SEGMENT)))
+        if isinstance(chain, AbstractReweighted):
+            return self._fill_then_weigh(chain, states, noise, count, rows)
+        step = self._step_in_lanes(chain, observe, lanes=seeds.shape[-1])
+        return loops().scan_first(count, step, states, noise, rows)
 
+    def _step_in_lanes(self, chain: AbstractChain, observe: Observe, lanes: int) -> Callable:
         def one(state: PyTree, noise: PyTree) -> tuple[PyTree, Rows]:
             state, row, _ = step_and_observe(chain, observe, state, noise, loops())
             return with_dtypes(state, self.description.state_dtypes), jax.tree.map(jnp.ravel, row)
 
-        step = jax.vmap(one, -1, -1, axis_size=seeds.shape[-1])
-        return loops().scan_first(count, step, states, noise, rows)
+        return jax.vmap(one, -1, -1, axis_size=lanes)
+
+    def _fill_then_weigh(
+        self, chain: AbstractReweighted, first: PyTree, noise: PyTree, count: Array, rows: Rows
+    ) -> tuple[PyTree, Rows]:
+        room, room_for_signals = rows
+        lanes, dtype = room.values.shape[-1], room.values.dtype
+        inner_step = self._step_in_lanes(chain.chain, self.observe, lanes)
+
+        def unweighted(draws: Draws) -> Draws:
+            return draws._replace(weights=None, atoms=None)
+
+        def step(states: PyTree, noise: PyTree) -> tuple[PyTree, tuple]:
+            states, (draws, signals) = inner_step(states, noise)
+            row = jax.tree.map(lambda x: x.astype(dtype), (unweighted(draws), signals))
+            return states, (*row, states)
+
+        unmoved = jax.tree.map(lambda x: lax.broadcast(x, (SEGMENT,)), first)
+        blank = unweighted(room), room_for_signals, unmoved
+        last, (draws, signals, news) = loops().scan_first(count, step, first, noise, blank)
+        olds = jax.tree.map(lambda x, later: jnp.concatenate([x[None], later[:-1]]), first, news)
+
+        weigh = jax.vmap(chain._weigh, -1, -1)
+        rows_at_once = max(_WEIGHED_AT_ONCE // lanes, 1)
+        weights, atoms = loops().map(lambda ends: weigh(*ends), (olds, news), rows_at_once)
+        draws = draws._replace(weights=weights[:, None].astype(dtype), atoms=atoms[:, None])
+        return last, (draws, signals)
 
     def _model(self) -> tuple[AbstractChain, Observe]:
         closure = self.description.closure

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jregen._chain import AbstractChain, Move, Traits, Weighting
+from jregen._chain import AbstractChain, Traits, Weighting
 from jregen._meshes import direct_call
 from jregen._placement import uncommitted
 from jregen._validation import require, whole_number
-from jregen._wrapper import AbstractWrapper, Step
+from jregen._wrapper import AbstractReweighted
 from jregen._xla import jit_reproducible, under_transformation
 from jregen.drivers._description import step_and_observe, with_dtypes
 from jregen.drivers._stepping import Stepper
@@ -119,7 +119,7 @@ def _run_pilot(
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), jax.vmap(one_chain)(keys))
 
 
-class FittedChain(AbstractWrapper):
+class FittedChain(AbstractReweighted):
     """`chain` with fitted weights and atoms in place of its own."""
 
     chain: AbstractChain
@@ -133,12 +133,8 @@ class FittedChain(AbstractWrapper):
     def noise(self, draw: Noise, /) -> PyTree:
         return self.chain.noise(draw)
 
-    def _wrapped_step(self, state: Any, noise: Any, /) -> Step:
-        new, move, signals = self.chain._signalling_step(state, noise)
-        # XLA must not share work between the density and the step, which could round it otherwise.
-        x, y = lax.optimization_barrier(jax.tree.map(jnp.asarray, (state, new)))
-        weight, atom = self._factors.weigh(self.position(x), self.position(y))
-        return new, Move(weight, atom, move.duration), signals
+    def _weigh(self, old: Any, new: Any, /) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        return self._factors.weigh(self.position(old), self.position(new))
 
     def position(self, state: Any, /) -> PyTree:
         return self.chain.position(state)
