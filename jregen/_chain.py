@@ -141,7 +141,7 @@ class Chain(AbstractChain):
     """
 
     _init: Callable[[PRNGKeyArray], PyTree]
-    _step: Callable[[Any, Any], tuple[PyTree, Any]]
+    _step: Callable[[Any, Any], PyTree]
     _observe: Callable[[Any], PyTree] | None
     _noise: Callable[[Noise], PyTree] | None
     _traits: Traits = eqx.field(static=True)
@@ -149,7 +149,7 @@ class Chain(AbstractChain):
     def __init__(
         self,
         init: Callable[[PRNGKeyArray], PyTree],
-        step: Callable[[Any, Any], tuple[PyTree, Any]],
+        step: Callable[[Any, Any], PyTree],
         observe: Callable[[Any], PyTree] | None = None,
         *,
         noise: Callable[[Noise], PyTree] | None = None,

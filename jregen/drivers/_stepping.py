@@ -34,7 +34,7 @@ SEGMENT = 32
 _STATE_COPIES, _NOISE_COPIES, _ROW_COPIES = 4, 2, 6
 _WEIGHING_COPIES = 64  # of a state: one for each call of a fitted chain's density
 
-_WEIGHED_AT_ONCE = 256  # moves, on a CPU
+_WEIGHED_AT_ONCE = 128  # moves, on a CPU
 
 
 class Stepper(eqx.Module):
@@ -123,11 +123,10 @@ class Stepper(eqx.Module):
         last, (draws, signals, news) = loops().scan_first(count, step, first, noise, blank)
         olds = jax.tree.map(lambda x, later: jnp.concatenate([x[None], later[:-1]]), first, news)
 
-        weigh = jax.vmap(chain._weigh, -1, -1)
-        rows_at_once = max(_WEIGHED_AT_ONCE // lanes, 1)
-        weights, atoms = loops().map(lambda ends: weigh(*ends), (olds, news), rows_at_once)
-        draws = draws._replace(weights=weights[:, None].astype(dtype), atoms=atoms[:, None])
-        return last, (draws, signals)
+        moves = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2), (olds, news))
+        found = loops().map(lambda ends: chain._weigh(*ends), moves, _WEIGHED_AT_ONCE)
+        weights, atoms = (x.reshape(SEGMENT, 1, lanes) for x in found)
+        return last, (draws._replace(weights=weights.astype(dtype), atoms=atoms), signals)
 
     def _model(self) -> tuple[AbstractChain, Observe]:
         closure = self.description.closure

@@ -23,6 +23,7 @@ DRAWINGS = {
         "atoms_accuracy",
         "cycle_tails",
         "finite_horizons",
+        "fitted_weights",
         "permuted_tables",
         "pump_table",
         "rate_by_dimension",
