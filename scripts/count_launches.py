@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from _figure import ROOT, quietly
 from _replications import markdown
+from benchmarks._densities import autoregression
 from benchmarks._first_calls import eight_schools
 from benchmarks._launches import Program
 from benchmarks._many_chains import plain_queue
@@ -91,6 +92,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     # The plugin alone cannot compile a call to cuSOLVER.
     by_atoms = live(models.Pump(8), jregen.MultiAtom(8), part="_statistics")
     nuts = jregen.mcmc.from_numpyro(eight_schools, key=jax.random.key(0))
+    case = autoregression(0.9)
+    fitted = jregen.weights.fit(case.model, case.log_density, key=jax.random.key(0))
+    by_cells = live(fitted, jregen.MultiAtom(16), part="_statistics")
 
     def stored(method: Any) -> tuple:
         return jax.vmap(lambda f, w: jregen.estimate(f, w, method).mcse), paths, paths
@@ -103,6 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "The queue by `Auto`": (live(queue, jregen.Auto()), key),
         "The pump": (live(models.Pump(), default), key),
         "The pump by `MultiAtom(8)`, up to its last solve": (by_atoms, key),
+        "A fitted AR(1), likewise": (by_cells, key),
         "NumPyro's NUTS on eight schools": (live(nuts, default), key),
         "Stored paths": stored(default),
         "Stored paths by `Spectral`": stored(jregen.Spectral()),

@@ -73,7 +73,8 @@ _MESSAGES = {
     Status.BAD_WEIGHTS: (
         "A weight is NaN or outside [0, 1]. Weights are chances of regeneration. They may be "
         "swapped: a step returns (state, weight), and estimate takes (values, weights). Only "
-        "fitted weights may exceed 1, and as bare arrays they need bounded=False."
+        "fitted weights may exceed 1, and as bare arrays they need bounded=False. They are NaN "
+        "where log_density is."
     ),
     Status.BAD_ATOMS: "An atom is out of range. Atoms are whole numbers from 0 to their count − 1.",
     Status.BAD_DURATIONS: "Durations must be finite, not negative, and not all zero.",

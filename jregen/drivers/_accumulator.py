@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Real
 from jregen._meshes import in_callers_mesh
 from jregen._validation import is_traced, require
 from jregen._variables import split_names
-from jregen.drivers._draws import check_inputs, find_fault, read_path
+from jregen.drivers._draws import check_inputs, read_path, require_sound
 from jregen.drivers._estimate import coin_seeds
 from jregen.drivers._running import results_of
 from jregen.drivers._stored import Progress, add_paths
@@ -70,8 +70,8 @@ class Accumulator(eqx.Module):
         layout = self._layout or (path.values.shape[1:], variables, weights is not None)
         if self._progress is not None:
             path = self._conform(path, variables)
-        if not is_traced(path) and (fault := find_fault(path, bounds_of(methods))):
-            raise ValueError(f"This chunk has a number that is not finite or out of range. {fault}")
+        if not is_traced(path):
+            require_sound(path, bounds_of(methods), "This chunk")
         if path.durations is None:  # Another chunk may have them, and so set the unit of time.
             ones: Any = np.ones(len(path.values), path.values.dtype)
             path = path._replace(durations=ones)

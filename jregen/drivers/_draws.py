@@ -19,6 +19,10 @@ _SEVERAL_CHAINS = (
     "Time goes on axis 0 and axis 1 is for columns. For an array of chains by draws, use "
     "jregen.summary(values, weights), or jax.vmap(jregen.estimate) to keep the chains apart."
 )
+_IF_FITTED = (
+    " Only fitted weights may exceed 1. They give no true cycles, and for an estimate they need "
+    "bounded=False."
+)
 
 
 def read_path(
@@ -88,10 +92,19 @@ def find_fault(path: Draws, bounds: Bounds, *, word: str = "row", first: int = 0
     return ""
 
 
+def require_sound(path: Draws, bounds: Bounds, name: str) -> None:
+    """Refuse a concrete path with a bad number."""
+    if fault := find_fault(path, bounds):
+        may_be_fitted = not find_fault(path, bounds._replace(chances=False))
+        raise ValueError(
+            f"{name} has a number that is not finite or out of range. {fault}"
+            + _IF_FITTED * may_be_fitted
+        )
+
+
 def checked(path: Draws, bounded: bool = True) -> Draws:
     """A concrete path in NumPy, once all its numbers are known to be good."""
-    if fault := find_fault(path, Bounds(chances=bounded)):
-        raise ValueError(f"The path has a number that is not finite or out of range. {fault}")
+    require_sound(path, Bounds(chances=bounded), "The path")
     return jax.device_get(path)
 
 

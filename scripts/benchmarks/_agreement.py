@@ -138,6 +138,19 @@ def _stored(cpu: Place) -> Results:
     return paths.estimate(_ONE_ATOM | _TWO_ATOMS, key=key)
 
 
+def _halving_density(x: Float[Array, ""], y: Float[Array, ""]) -> Float[Array, ""]:
+    return -((y - x / 2) ** 2) / 2
+
+
+def _fitted(cpu: Place) -> Results:
+    """One fit for both devices, since rounding can make each choose other anchors."""
+    with cpu():
+        model, key = models.Autoregressive(0.5), jax.random.key(0)
+        chain = jregen.weights.fit(model, _halving_density, key=key)
+    chosen = {"MultiAtom": methods.MultiAtom(16), "Derandomized": methods.Derandomized()}
+    return _simulate(chain, chosen)
+
+
 CASES = [
     Case("queue", _queue),
     Case(
@@ -151,5 +164,6 @@ CASES = [
     Case("products and durations", _products),
     Case("stopping rule", _stopped),
     Case("stored paths", _stored),
+    Case("fitted weights", _fitted),
 ]
 QUICK_CASES = [Case("queue", functools.partial(_queue, chosen={"Standard": methods.Standard()}))]

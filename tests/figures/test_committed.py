@@ -3,6 +3,7 @@
 import atoms_accuracy
 import benchmark_accuracy
 import derivative_coverage
+import fitted_weights
 import numpy as np
 import pytest
 import reliability
@@ -48,6 +49,14 @@ def assert_same_shares(new, old, shares):
 def test_a_fresh_run_finds_the_committed_errors(script, name, keys, error, quick):
     for new, old in matching(quick(script, name), name, keys):
         assert abs(new["rmse"] - old["rmse"]) < 5 * np.hypot(new[error], old[error])
+
+
+def test_a_fresh_fit_has_the_committed_error(quick):
+    fresh, stored = quick(fitted_weights), committed("fitted_weights").where(model="double well")
+    for method in ("fitted", "spectral"):
+        new, old = fresh.where(method=method), stored.where(method=method)
+        assert np.all(abs(new["rmse"] - old["rmse"]) < 5 * new["rmse_error"])
+    assert abs(fresh.where(method="stored")["over_live"] - 1) < 0.05
 
 
 def test_a_fresh_run_finds_the_committed_shares(quick):
