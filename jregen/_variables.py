@@ -50,7 +50,7 @@ def split_names(values: Any, leading: int = 1) -> tuple[Any, Variables | None]:
     tree = jax.tree.map_with_path(
         lambda path, x: as_numbers(f"The values of {name_of(path)!r}", x),
         values,
-        is_leaf=is_list_of_numbers,
+        is_leaf=_is_list_of_numbers,
     )
     leaves, variables = jax.tree.leaves(tree), variables_of(tree, leading)
     require(bool(leaves), "There are no draws: the values hold no array.")
@@ -72,7 +72,7 @@ def _is_dataclass(node: Any) -> bool:
     return dataclasses.is_dataclass(node) and _is_pytree(node)
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(x) or isinstance(x, list) for x in node[:1])
 
 

@@ -113,15 +113,17 @@ class Stepper(eqx.Module):
         def unweighted(draws: Draws) -> Draws:
             return draws._replace(weights=None, atoms=None)
 
-        def step(states: PyTree, noise: PyTree) -> tuple[PyTree, tuple]:
-            states, (draws, signals) = inner_step(states, noise)
+        # A step keeps the state that it left. XLA would compute a copy of the new one apart, and
+        # if it were rounded otherwise, a rejection would look like a move.
+        def step(old: PyTree, noise: PyTree) -> tuple[PyTree, tuple]:
+            new, (draws, signals) = inner_step(old, noise)
             row = jax.tree.map(lambda x: x.astype(dtype), (unweighted(draws), signals))
-            return states, (*row, states)
+            return new, (*row, old)
 
         unmoved = jax.tree.map(lambda x: lax.broadcast(x, (SEGMENT,)), first)
         blank = unweighted(room), room_for_signals, unmoved
-        last, (draws, signals, news) = loops().scan_first(count, step, first, noise, blank)
-        olds = jax.tree.map(lambda x, later: jnp.concatenate([x[None], later[:-1]]), first, news)
+        last, (draws, signals, olds) = loops().scan_first(count, step, first, noise, blank)
+        news = jax.tree.map(lambda x, end: jnp.roll(x, -1, 0).at[count - 1].set(end), olds, last)
 
         moves = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2), (olds, news))
         found = loops().map(lambda ends: chain._weigh(*ends), moves, _WEIGHED_AT_ONCE)

@@ -18,18 +18,17 @@ from jaxtyping import Array, Float, Int
 from jregen._xla import jit_reproducible
 from jregen.weights._density import Density
 from jregen.weights._factors import POWER, Anchors, Cells, Factors, profile, soft_minimum
+from jregen.weights._impossible import reached_together, with_guards
 from jregen.weights._partition import Centres, Members, even_levels, k_means, quantile_of
 from jregen.weights._states import StoredStates, take
-from jregen.weights._table import TABLE_STATES, DensityTable, Pairs, tabulate
+from jregen.weights._table import TABLE_STATES, Chosen, DensityTable, Pairs, tabulate
 
-REFERENCES, ANCHORS, GUARDS = 16, 12, 4
+REFERENCES, ANCHORS = 16, 12
 _ROUNDS = 20
 _LEAST_LOG_RATIO = -50  # While fitting, no move into a state is less likely beside the likeliest.
 
 MOST_LEAK = 0.01
 """The fraction of a cell's s ν that may lie on impossible moves. It biases σ² by about as much."""
-
-Chosen = Int[Array, "cell anchor"]  # places in the table
 
 
 class _OnTheTable(NamedTuple):
@@ -46,10 +45,12 @@ def fit_factors(density: Density, stored: StoredStates, cells: int) -> Factors:
     table = tabulate(density, stored, sample=0)
     references = (even_levels(max(REFERENCES, cells)) * TABLE_STATES).astype(np.int32)
     centres, members = jax.device_get(_cut(table.log_p, references, cells))
-    fit, xs, ys = jax.device_get(_fit(table.log_p, table.log_pi, members))
+    has_impossible_moves = np.isinf(table.log_p).any()
+    fitted_on = reached_together(table.log_p, members) if has_impossible_moves else members
+    fit, xs, ys = jax.device_get(_fit(table.log_p, table.log_pi, fitted_on))
     log_s, log_nu = np.take_along_axis(fit.log_s, xs, 1) + table.log_totals[xs], fit.log_nu[ys]
-    if np.isinf(table.log_p).any():
-        xs, ys = jax.device_get(_with_guards(table.log_p, fit, xs, ys))
+    if has_impossible_moves:
+        xs, ys = jax.device_get(with_guards(table.log_p, fit.x_law, fit.y_law, xs, ys))
     factors = Factors(
         density,
         Cells(take(table.xs, references), table.log_totals[references], centres, members.any(1)),
@@ -110,34 +111,6 @@ def _soft_minimum_by_cell(
 
 def _resampled(laws: Float[Array, "cell state"]) -> Chosen:
     return jax.vmap(jax.vmap(quantile_of, (None, 0)), (0, None))(laws, even_levels(ANCHORS))
-
-
-@jit_reproducible
-def _with_guards(log_p: Pairs, fit: _OnTheTable, xs: Chosen, ys: Chosen) -> tuple[Chosen, Chosen]:
-    """The anchors, and then in turn the x and the y that rule out the most impossible moves.
-
-    A chosen x makes ν vanish at each y that it cannot reach, and a chosen y does the same to s.
-    """
-    impossible = jnp.isinf(log_p).astype(log_p.dtype)
-
-    def worst(law: Array, conflicts: Array, otherwise: Int[Array, ""]) -> Int[Array, ""]:
-        conflicts = jnp.where(law > 0, conflicts, 0)
-        return jnp.where(conflicts.any(), conflicts.argmax(), otherwise)
-
-    def of_cell(x_law: Array, y_law: Array, xs: Array, ys: Array) -> tuple[Array, Array]:
-        def add_two(laws: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
-            x_law, y_law = laws
-            x = worst(x_law, y_law @ impossible, xs[0])
-            y_law *= 1 - impossible[:, x]
-            y = worst(y_law, impossible @ x_law, ys[0])
-            x_law *= 1 - impossible[y]
-            return (x_law, y_law), (x, y)
-
-        laws = x_law * (1 - impossible[ys].max(0)), y_law * (1 - impossible[:, xs].max(1))
-        _, (x_guards, y_guards) = lax.scan(add_two, laws, length=GUARDS)
-        return jnp.append(xs, x_guards), jnp.append(ys, y_guards)
-
-    return jax.vmap(of_cell)(fit.x_law, fit.y_law, xs, ys)
 
 
 @jit_reproducible

@@ -24,7 +24,7 @@ from jregen.random._noise import from_key
 from jregen.weights._checking import PAIRS, warn_of_parts_left_out
 from jregen.weights._factors import Factors
 from jregen.weights._pilot import FitRequest, fitted
-from jregen.weights._states import States, StoredStates
+from jregen.weights._states import States, StoredStates, take
 from jregen.weights._table import TABLE_STATES
 
 _PILOT_CHAINS = 32
@@ -96,14 +96,12 @@ def _run_pilot(
     """The positions of the chains, end to end, and their durations and values."""
     chain, dtypes = stepper.chain, stepper.description.state_dtypes
 
-    def move(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, tuple[PyTree, Array]]:
+    def move(old: PyTree, key: PRNGKeyArray) -> tuple[PyTree, tuple[PyTree, Array]]:
+        """It reports the old position, since XLA could round a copy of the new one otherwise."""
         noise = jax.tree.map(jnp.asarray, chain.noise(from_key(key)))
-        state, (draw, _), _ = step_and_observe(chain, None, state, noise)
-        state = with_dtypes(state, dtypes)
-        return state, (
-            chain.position(state),
-            jnp.hstack(jax.tree.leaves((draw.durations, draw.values))),
-        )
+        new, (draw, _), _ = step_and_observe(chain, None, old, noise)
+        observed = jnp.hstack(jax.tree.leaves((draw.durations, draw.values)))
+        return with_dtypes(new, dtypes), (chain.position(old), observed)
 
     def one_chain(key: PRNGKeyArray) -> tuple[States, Array]:
         first, warming, kept = jax.random.split(key, 3)
@@ -113,7 +111,8 @@ def _run_pilot(
 
         state = with_dtypes(jax.tree.map(jnp.asarray, chain.init(first)), dtypes)
         state = lax.fori_loop(np.int32(0), burn_in, discard, state)
-        return lax.scan(move, state, jax.random.split(kept, length))[1]
+        _, (positions, observed) = lax.scan(move, state, jax.random.split(kept, length + 1))
+        return take(positions, np.s_[1:]), observed[:-1]
 
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), _PILOT_CHAINS)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), jax.vmap(one_chain)(keys))

@@ -19,7 +19,7 @@ from jregen._validation import (
     require,
     require_function_or_none,
 )
-from jregen._variables import is_list_of_numbers, variables_of
+from jregen._variables import variables_of
 from jregen._xla import under_transformation, would_narrow
 from jregen.drivers._description import as_row
 from jregen.drivers._sample import Path
@@ -27,7 +27,10 @@ from jregen.weights._pilot import FitRequest, fitted
 from jregen.weights._states import States, StoredStates, take
 
 _FEWEST_STATES = 100
-_AXES = "Time goes on axis 0. For several chains, pass a list with the states of each."
+_AXES = (
+    "Stack the states of a chain, with time on axis 0 of each array. For several chains, pass a "
+    "list of those."
+)
 
 
 def from_states(
@@ -57,7 +60,7 @@ def from_states(
         not under_transformation((states, log_density, observe)),
         "weights.from_states cannot run under jit or vmap. For several chains, pass a list.",
     )
-    are_several = isinstance(states, list) and not is_list_of_numbers(states)
+    are_several = isinstance(states, list) and not _is_a_series(states)
     with direct_call(states):
         stored, is_wide = _read_chains(states if are_several else [states])
         with jax.enable_x64(is_wide or not would_narrow(np.float64(0))):
@@ -128,7 +131,12 @@ def _read(states: Any) -> States:
             return leaf
         return np.asarray(as_numbers("The states", leaf))
 
-    return jax.tree.map(read, states, is_leaf=is_list_of_numbers)
+    return jax.tree.map(read, states, is_leaf=_is_a_series)
+
+
+def _is_a_series(node: Any) -> bool:
+    """Whether it is a list of single numbers."""
+    return isinstance(node, list) and all(eqx.is_array_like(x) and not np.ndim(x) for x in node[:1])
 
 
 def _concatenated(*arrays: Any) -> Any:

@@ -21,6 +21,7 @@ _NUMBERS_AT_ONCE = 2**22
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Pairs = Float[Array, "y x"]
+Chosen = Int[Array, "cell anchor"]  # some x, or some y, by their places in the table
 
 
 class DensityTable(NamedTuple):

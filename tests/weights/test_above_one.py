@@ -49,7 +49,7 @@ def paths():
 
 
 def test_the_mean_of_v_over_every_path_tends_to_tavc():
-    assert (W > 1).sum() == 3
+    assert (W > 1).sum() == 4
     states = np.array([*itertools.product(range(3), repeat=7)])
     old, new = np.roll(states, 1, axis=1), states
     chances = PI[states[:, 0]] * P[old, new][:, 1:].prod(1)
@@ -88,7 +88,7 @@ def test_v_is_the_quadratic_form(n, method):
 
 
 @short_paths
-@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 2e-3)])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_the_merge_carries_the_sign(dtype, rtol):
     values, weights = heavy_path(40_000, dtype=dtype)
     expected = plain_scan(values.astype(float), weights.astype(float))
@@ -140,7 +140,8 @@ def test_discounts_that_last_have_their_status(weight, dtype):
         assert found.mean == pytest.approx(values.mean(), rel=1e-4)
         assert found.interval()[0] < found.mean
     assert auto.reason == "the weights fail their check"
-    assert auto.reliable and auto.tavc == pytest.approx(jregen.estimate(values).tavc, rel=1e-4)
+    assert auto.reliable
+    np.testing.assert_allclose(auto.tavc, jregen.estimate(values).tavc, 1e-4)
 
 
 def test_one_burst_of_large_weights_marks_its_own_replication(paths):
@@ -193,7 +194,7 @@ def test_only_unbounded_weights_may_exceed_1(function, paths):
 def test_the_error_bar_of_v_allows_for_signs(paths):
     values, weights, _ = paths
     errors = jax.vmap(lambda *path: diagnostics.tavc_error(*path, bounded=False))(values, weights)
-    assert np.sqrt(np.mean(errors.mcse**2)) == pytest.approx(errors.value.std(), rel=0.4)
+    np.testing.assert_allclose(np.sqrt(np.mean(errors.mcse**2)), errors.value.std(), 0.4)
 
 
 def test_the_weight_check_passes_factors_and_fails_other_weights(paths):

@@ -13,6 +13,8 @@ from core.oracles import assert_covers, assert_same, short_paths
 import jregen
 from jregen.weights import fit, from_states
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEY = jax.random.key(0)
 LONG = {"key": jax.random.key(1), "steps": 8000, "chains": 64, "burn_in": 100}
 AR = densities.autoregression(0.5)
@@ -88,7 +90,9 @@ def test_any_pytree_will_do():
     def observe(x):
         return {"level": x["regime"].level / 1e6, "calm": x["regime"].is_calm}
 
-    model = jregen.Chain(lambda k: {"regime": Regime(0.0, True), "key": k, "time": 0}, step, observe)
+    model = jregen.Chain(
+        lambda k: {"regime": Regime(0.0, True), "key": k, "time": 0}, step, observe
+    )
     pooled = jregen.simulate(fit(model, log_density, key=KEY), **LONG).pool()
     assert pooled.names == ("calm", "level")
     assert_covers(pooled, [0.5, 0], [1, 4])
@@ -114,7 +118,9 @@ def test_one_key_gives_one_chain():
 
 def test_the_printed_form_has_the_cells_and_the_rate():
     chain = fit(*finite(np.array([[0.9, 0.1], [0.2, 0.8]])), key=KEY)
-    assert str(chain) == "Fitted Chain with 16 cells (2 in use) and a rate of 1 regenerations a step"
+    assert (
+        str(chain) == "Fitted Chain with 16 cells (2 in use) and a rate of 1 regenerations a step"
+    )
 
 
 def boxes(size):

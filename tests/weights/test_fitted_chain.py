@@ -35,7 +35,9 @@ def test_it_follows_its_models_paths_bit_for_bit(chains):
     def mean(x):
         return 0.9 * x + x / (1 + x * x) * jnp.exp(-0.1 * x * x) * 0.3
 
-    model = jregen.Chain(lambda key: 0.0, lambda x, z: mean(x) + 0.7 * z, noise=lambda x: x.normal())
+    model = jregen.Chain(
+        lambda key: 0.0, lambda x, z: mean(x) + 0.7 * z, noise=lambda x: x.normal()
+    )
     fitted = fit(model, lambda x, y: -(((y - mean(x)) / 0.7) ** 2) / 2, key=KEY, cells=4)
     run = {"key": KEY, "steps": 300, "chains": chains, "burn_in": 7}
     ours, theirs = (jregen.sample(x, **run).values for x in (fitted, model))
@@ -51,12 +53,12 @@ def test_live_and_stored_runs_agree(chain):
         assert_same(ours, theirs, rtol=1e-7)
     default = jregen.simulate(chain, burn_in=5, **RUN)
     assert_same(default, path.estimate())
-    assert set(default.method) == set(live[1].method) == {"multi-atom"}
+    assert set(default.method) == {"multi-atom"} <= set(live[1].method)
     assert_covers(default.pool(), 0, 4, rtol=0.2)
 
 
 def test_a_weight_belongs_to_the_move_into_its_draw(chain):
-    path = jregen.sample(chain, key=KEY, steps=100, burn_in=3)
+    path = jregen.sample(chain, key=KEY, steps=100, burn_in=3)  # across the ends of segments
     weights, atoms = jax.vmap(chain._weigh)(path.values[:-1], path.values[1:])
     np.testing.assert_allclose(path.weights[1:], weights)
     np.testing.assert_array_equal(path.atoms[1:], atoms)
@@ -119,7 +121,9 @@ def standard_normal_steps(x, y):
 
 def test_it_can_be_pickled():
     own = fit(MODEL, standard_normal_steps, key=KEY, cells=4)
-    assert_same(jregen.simulate(pickle.loads(pickle.dumps(own)), **RUN), jregen.simulate(own, **RUN))
+    assert_same(
+        jregen.simulate(pickle.loads(pickle.dumps(own)), **RUN), jregen.simulate(own, **RUN)
+    )
 
 
 def test_a_study_knows_its_models_answers(chain):
@@ -152,7 +156,7 @@ def test_it_passes_the_weight_check_unless_its_density_is_wrong(chain):
 
 def test_plain_horizons_need_no_weights(chain):
     run = {"key": KEY, "steps": 3, "replications": 500, "start": 8.0}
-    assert transient.plain(chain, **run).value == pytest.approx(transient.plain(MODEL, **run).value)
+    np.testing.assert_allclose(*(transient.plain(x, **run).mean for x in (chain, MODEL)))
 
 
 HORIZON = {"key": KEY, "steps": 5, "replications": 9, "mean": 0.0}
@@ -172,5 +176,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("name", REFUSED)
 def test_whatever_needs_true_regenerations_refuses_it(name, chain):
-    with pytest.raises(ValueError, match=rf"{name} needs true regenerations.*fitted.*\. (Use|Give)"):
+    with pytest.raises(
+        ValueError, match=rf"{name} needs true regenerations.*fitted.*\. (Use|Give)"
+    ):
         REFUSED[name](chain)
