@@ -12,6 +12,7 @@ import build_reference
 import jax
 import numpy as np
 import pytest
+from benchmarks._densities import double_well
 
 import jregen
 from jregen.cli import main
@@ -82,7 +83,19 @@ def the_logs_are_as_printed(found, text):
     assert "{:.2f} to {:.2f}".format(*found["waits"].interval()) in text
 
 
+def the_fit_is_as_printed(found, text):
+    exact = double_well().tavc
+    assert f"The exact σ² is {exact:.1f}." in text
+    printed = map(float, re.findall(r"σ² = (\d+\.\d)", text))
+    for name, tavc in zip(("live", "stored"), printed, strict=True):
+        assert found[name].method == "multi-atom"
+        # Rounding may move the fit, and so V by a little.
+        np.testing.assert_allclose(found[name].tavc, tavc, rtol=0.01)
+        np.testing.assert_allclose(tavc, exact, rtol=0.15)
+
+
 CLAIMS = {
+    "your-own-chain.md": the_fit_is_as_printed,
     "files.md": the_logs_are_as_printed,
     "scale.md": the_sweep_is_as_printed,
     "diagnostics.md": picking_reliable_runs_is_biased,

@@ -111,7 +111,7 @@ def _run_pilot(
 
         state = with_dtypes(jax.tree.map(jnp.asarray, chain.init(first)), dtypes)
         state = lax.fori_loop(np.int32(0), burn_in, discard, state)
-        _, (positions, observed) = lax.scan(move, state, jax.random.split(kept, length + 1))
+        positions, observed = lax.scan(move, state, jax.random.split(kept, length + 1))[1]
         return take(positions, np.s_[1:]), observed[:-1]
 
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), _PILOT_CHAINS)

@@ -32,6 +32,18 @@ def urn(balls):
     return np.diag(1 - left[:-1], 1) + np.diag(left[1:], -1)
 
 
+def assert_products(chain, P):
+    """In each cell w P is a product s ν, zeros included, and the rest of P dies out."""
+    states = np.arange(len(P))
+    weights, atoms = jax.vmap(jax.vmap(chain._weigh, (None, 0)), (0, None))(states, states)
+    assert (atoms == atoms[0]).all()
+    for cell in np.unique(atoms):
+        first, *others = np.linalg.svdvals((weights * P)[:, atoms[0] == cell])
+        assert max(others, default=0) <= 1e-12 * first
+    assert abs(np.linalg.eigvals((1 - weights) ** 2 * P)).max() < 0.95
+    return weights
+
+
 @pytest.mark.parametrize("cells", [1, 4])
 @pytest.mark.parametrize(
     "P",
@@ -39,14 +51,7 @@ def urn(balls):
     ids=["periodic and sparse", "dense"],
 )
 def test_on_a_finite_chain_the_weights_have_the_exact_form(P, cells):
-    """In each cell w P is a product s ν, zeros included, and the rest of P dies out."""
-    chain, states = fit(*finite(P), key=KEY, cells=cells), np.arange(len(P))
-    weights, atoms = jax.vmap(jax.vmap(chain._weigh, (None, 0)), (0, None))(states, states)
-    assert (atoms == atoms[0]).all()
-    for cell in np.unique(atoms):
-        first, *others = np.linalg.svdvals((weights * P)[:, atoms[0] == cell])
-        assert max(others, default=0) <= 1e-12 * first
-    assert abs(np.linalg.eigvals((1 - weights) ** 2 * P)).max() < 0.95
+    weights = assert_products(fit(*finite(P), key=KEY, cells=cells), P)
     assert (weights.max() > 1.01) == bool(P.all())
 
 
@@ -57,6 +62,15 @@ def test_a_long_run_finds_tavc(name):
     pooled = runs.pool()
     assert_covers(pooled, case.mean)
     assert abs(pooled.tavc - case.tavc) < 5 * runs.tavc.std() / 8 < 0.3 * case.tavc
+
+
+def test_a_rejection_in_a_finite_chain_leaves_the_form_exact():
+    """There a rejection has a chance of its own, so s ν must vanish on it too."""
+    P = (urn(6) + np.eye(7)) / 2
+    model, log_density = finite(P)
+    chain = fit(model, lambda x, y: jnp.where(x == y, jnp.inf, log_density(x, y)), key=KEY, cells=4)
+    weights = assert_products(chain, P)
+    assert not np.diag(weights).any()
 
 
 def test_rejections_get_no_weight():
