@@ -73,7 +73,7 @@ def join_static(arrays: list[Any], static: tuple) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`function` under JAX's usual rules of promotion, however strict the caller's are."""
 
     @functools.wraps(function)
@@ -114,7 +114,7 @@ def _jit(
     def kernel(arrays: list[Any], static: tuple, own_loops: AbstractLoops) -> Result:
         args, kwargs = join_static(arrays, static)
         with using(own_loops):
-            return _lenient(function)(*args, **kwargs)
+            return lenient(function)(*args, **kwargs)
 
     kernel.__name__ = kernel.__qualname__ = function.__name__
 
@@ -216,7 +216,7 @@ def grouped_under_vmap(function: Callable[..., Result], size: int) -> Callable[.
 
 
 def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
-    staged = _lenient(precise(jax.jit(function)))
+    staged = lenient(precise(jax.jit(function)))
 
     def call(*arguments: Any) -> Result:
         # To the cache of JAX 0.10, no mesh is not the same as an empty one.

@@ -23,6 +23,7 @@ class Density(eqx.Module):
     """log p(x, y) as one float, or an error that says why it is not."""
 
     function: Callable[[Any, Any], Float[ArrayLike, ""]]
+    digest: str = eqx.field(static=True, default="")  # so that a changed global gets new kernels
 
     def __check_init__(self) -> None:
         require_function(log_density=self.function)

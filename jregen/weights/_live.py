@@ -85,7 +85,7 @@ def fit(
         stored = StoredStates(states, _PILOT_CHAINS, length)
         found = fitted(request, stored, observed)
         if request.check:
-            warn_of_parts_left_out(request.density, stored)
+            warn_of_parts_left_out(found.factors.density, stored)
     return FittedChain(model, found.factors, found.weighting, found.rate)
 
 

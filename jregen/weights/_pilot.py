@@ -51,9 +51,10 @@ def fitted(
     """Check the density, fit its factors, and weigh every move."""
     for leaf in (x for x in jax.tree.leaves(stored.states) if not is_key(x)):
         require(not np.isnan(leaf).any(), "A state of the chain is NaN, so nothing can be fitted.")
+    density = Density(request.density.function, stored.digest_of(request.density, arguments=2))
     if request.check:
-        check_density(request.density, stored, observed)
-    factors = fit_factors(request.density, stored, request.cells)
+        check_density(density, stored, observed)
+    factors = fit_factors(density, stored, request.cells)
 
     places = stored.places
     found = stored.map(factors.weigh, np.maximum(places - 1, places[:, :1]).ravel(), places.ravel())

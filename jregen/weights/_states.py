@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jregen._xla import jit_reproducible
+from jregen._xla import jit_reproducible, lenient
+from jregen.checkpoint._digests import computation_digest, without_addresses
 
 States: TypeAlias = PyTree
 """Several states of a chain, on the leading axes of every array."""
@@ -47,6 +48,12 @@ class StoredStates(NamedTuple):
     @property
     def state_size(self) -> int:
         return numbers_in(self.states) // (self.chains * self.length)
+
+    def digest_of(self, function: Callable[..., PyTree], arguments: int) -> str:
+        """Of what a function of so many states computes now, with the globals that it reads."""
+        state = take(self.states, 0)
+        jaxpr = jax.make_jaxpr(lenient(function))(*[state] * arguments)
+        return computation_digest(without_addresses(str(jaxpr)), jaxpr)
 
     def map(self, function: Callable[..., PyTree], *places: Places) -> Any:
         """`function` of the states at these places. Batches of one size share a kernel."""

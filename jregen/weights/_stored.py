@@ -20,7 +20,7 @@ from jregen._validation import (
     require_function_or_none,
 )
 from jregen._variables import variables_of
-from jregen._xla import under_transformation, would_narrow
+from jregen._xla import lenient, under_transformation, would_narrow
 from jregen.drivers._description import as_row
 from jregen.drivers._sample import Path
 from jregen.weights._pilot import FitRequest, fitted
@@ -64,13 +64,15 @@ def from_states(
     with direct_call(states):
         stored, is_wide = _read_chains(states if are_several else [states])
         with jax.enable_x64(is_wide or not would_narrow(np.float64(0))):
-            path = _as_path(request, stored, _Observable(observe))
+            digest = stored.digest_of(_Observable(observe), arguments=1)
+            path = _as_path(request, stored, _Observable(observe, digest))
         path = path if are_several else path[0]
         return path if would_narrow(path) else jax.device_put(path)
 
 
 class _Observable(eqx.Module):
     function: Callable[[Any], PyTree] | None
+    digest: str = eqx.field(static=True, default="")  # as a `Density` has
 
     def named(self, state: PyTree) -> PyTree:
         with explaining_tracer_errors():
@@ -90,7 +92,7 @@ def _as_path(request: FitRequest, stored: StoredStates, observe: _Observable) ->
         atoms=found.atoms,
         durations=np.ones_like(found.weights, values.dtype),
         _traits=Traits(request.cells),
-        _variables=variables_of(jax.eval_shape(observe.named, take(stored.states, 0))),
+        _variables=variables_of(jax.eval_shape(lenient(observe.named), take(stored.states, 0))),
         _weighting=found.weighting,
     )
 

@@ -129,6 +129,18 @@ def test_the_committed_contest_is_won_as_claimed():
         assert error["auto"] < 1.25 * min(error["derandomized"], error["spectral"])
 
 
+def test_the_committed_fits_do_as_claimed():
+    ratios = {}
+    for name, rows in committed("fitted_weights").groups("model"):
+        fits = rows.where(method="fitted")
+        assert np.all(abs(fits["bias"]) < 5 * fits["bias_error"]), name
+        ratios[name] = (np.median(fits["rmse"]) / rows.where(method="ArviZ")["rmse"].item()) ** 2
+        wins = np.median(fits["rmse"]) < rows.where(method="spectral, equal time")["rmse"]
+        assert wins == (name == "pump")
+    assert len(ratios) == 11
+    assert f"A median of {np.median([*ratios.values()]):.2f} " in (ROOT / "README.md").read_text()
+
+
 def test_the_committed_contests_keep_our_own_interval_apart():
     queue = committed("accuracy").where(model="queue, 0.8", steps=10_000)
     series = committed("spectral_accuracy").where(series="queue, 0.8", shape="1 × 10,000")

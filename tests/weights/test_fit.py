@@ -130,6 +130,23 @@ def test_one_key_gives_one_chain():
         np.testing.assert_array_equal(ours, theirs)
 
 
+def test_a_changed_global_is_noticed():
+    def step(x, key):
+        return slope * x + jax.random.normal(key)
+
+    def log_density(x, y):
+        return -((y - slope * x) ** 2) / 2
+
+    def observe(x):
+        return x + slope
+
+    for slope in (0.2, 0.6):
+        chain = fit(jregen.Chain(lambda key: 0.0, step), log_density, key=KEY, cells=1)
+        states = jregen.sample(chain, key=KEY, steps=5000).values
+        path = from_states(states, log_density, observe=observe, cells=1)
+        np.testing.assert_allclose(path.values, states + slope)
+
+
 def test_the_printed_form_has_the_cells_and_the_rate():
     chain = fit(*finite(np.array([[0.9, 0.1], [0.2, 0.8]])), key=KEY)
     assert (
