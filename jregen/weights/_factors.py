@@ -34,7 +34,7 @@ def profile(log_p: Float[Array, "... reference"]) -> Float[Array, "... reference
     return jnp.sqrt(jax.nn.softmax(jnp.where(jnp.isinf(log_p), least, log_p)))
 
 
-class Cells(NamedTuple):
+class ProfileCells(NamedTuple):
     """A partition of the states by their profiles, which needs no coordinates."""
 
     references: States
@@ -76,7 +76,7 @@ class Factors(eqx.Module):
     """All that a fit leaves behind."""
 
     density: Density
-    cells: Cells
+    cells: ProfileCells
     old: Anchors
     new: Anchors
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jregen._xla import jit_reproducible
 from jregen.weights._density import Density
-from jregen.weights._factors import POWER, Anchors, Cells, Factors, profile, soft_minimum
+from jregen.weights._factors import POWER, Anchors, Factors, ProfileCells, profile, soft_minimum
 from jregen.weights._impossible import reached_together, with_guards
 from jregen.weights._partition import Centres, Members, even_levels, k_means, quantile_of
 from jregen.weights._states import StoredStates, take
@@ -53,7 +53,9 @@ def fit_factors(density: Density, stored: StoredStates, cells: int) -> Factors:
         xs, ys = jax.device_get(with_guards(table.log_p, fit.x_law, fit.y_law, xs, ys))
     factors = Factors(
         density,
-        Cells(take(table.xs, references), table.log_totals[references], centres, members.any(1)),
+        ProfileCells(
+            take(table.xs, references), table.log_totals[references], centres, members.any(1)
+        ),
         old=Anchors(take(table.xs, xs), log_s),
         new=Anchors(take(table.ys, ys), log_nu),
     )

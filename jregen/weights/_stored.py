@@ -64,13 +64,13 @@ def from_states(
     with direct_call(states):
         stored, is_wide = _read_chains(states if are_several else [states])
         with jax.enable_x64(is_wide or not would_narrow(np.float64(0))):
-            digest = stored.digest_of(_Observable(observe), arguments=1)
-            path = _as_path(request, stored, _Observable(observe, digest))
+            digest = stored.digest_of(_StoredObservable(observe), arguments=1)
+            path = _as_path(request, stored, _StoredObservable(observe, digest))
         path = path if are_several else path[0]
         return path if would_narrow(path) else jax.device_put(path)
 
 
-class _Observable(eqx.Module):
+class _StoredObservable(eqx.Module):
     function: Callable[[Any], PyTree] | None
     digest: str = eqx.field(static=True, default="")  # as a `Density` has
 
@@ -82,7 +82,7 @@ class _Observable(eqx.Module):
         return as_row(self.named(state), Move(None)).values
 
 
-def _as_path(request: FitRequest, stored: StoredStates, observe: _Observable) -> Path:
+def _as_path(request: FitRequest, stored: StoredStates, observe: _StoredObservable) -> Path:
     values = stored.map(observe, stored.places.ravel())
     found = fitted(request, stored, values.reshape(len(values), -1))
     values = values.astype(np.result_type(values, found.weights))
