@@ -66,11 +66,8 @@ def from_states(case: Case, live: Any, options: Options, run: dict[str, Any]) ->
     _, unravel = ravel_pytree(case.model.init(run["key"]))
 
     def estimate(states: Any) -> Any:
-        path = jregen.weights.from_states(states, case.log_density, observe=observe)
+        path = jregen.weights.from_states(states, case.log_density, observe=case.model.observe)
         return path.estimate().tavc
-
-    def observe(state: Any) -> Any:
-        return case.model.observe(state)
 
     paths = (jax.device_get(jax.vmap(unravel)(own)) for own in rows)
     V, seconds = np.array([seconds_of(estimate, own) for own in paths]).T

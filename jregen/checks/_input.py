@@ -15,6 +15,7 @@ from jregen.sums._forms import Form, PerLane
 class Limit(NamedTuple):
     """Numbers that must lie between 0 and `most`, and the status if one does not."""
 
+    name: str  # of one of them
     status: Status
     rows: Any
     most: Any
@@ -34,9 +35,9 @@ def limits(draws: Segment | Draws, bounds: Bounds) -> list[Limit]:
     """Those of the numbers that these draws have."""
     largest = np.finfo(draws.values.dtype).max
     every = [
-        Limit(Status.BAD_WEIGHTS, draws.weights, 1 if bounds.chances else largest),
-        Limit(Status.BAD_ATOMS, draws.atoms, (bounds.atoms or 2**31) - 1),
-        Limit(Status.BAD_DURATIONS, draws.durations, largest),
+        Limit("weight", Status.BAD_WEIGHTS, draws.weights, 1 if bounds.chances else largest),
+        Limit("atom", Status.BAD_ATOMS, draws.atoms, (bounds.atoms or 2**31) - 1),
+        Limit("duration", Status.BAD_DURATIONS, draws.durations, largest),
     ]
     return [limit for limit in every if limit.rows is not None]
 

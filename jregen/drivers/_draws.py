@@ -11,7 +11,7 @@ from jregen._meshes import unsharded
 from jregen._validation import as_numbers, is_traced
 from jregen._warnings import warn
 from jregen._xla import under_transformation, would_narrow
-from jregen.checks._input import Bounds
+from jregen.checks._input import Bounds, limits
 from jregen.methods._method import Methods
 from jregen.sums._draws import Draws
 
@@ -77,15 +77,10 @@ def check_inputs(methods: Methods, *, weights: bool, atoms: bool, key: bool) -> 
 def find_fault(path: Draws, bounds: Bounds, *, word: str = "row", first: int = 0) -> str:
     """Where the first bad number of a concrete path is, as a sentence; empty if there is none."""
     path = jax.device_get(path)
-    atoms, heaviest = bounds.atoms or np.inf, 1 if bounds.chances else np.inf
-    tests: dict[str, tuple[Any, Any]] = {
-        "value": (path.values, np.isfinite),
-        "weight": (path.weights, lambda w: (w >= 0) & (w <= heaviest) & np.isfinite(w)),
-        "atom": (path.atoms, lambda atom: (atom >= 0) & (atom < atoms)),
-        "duration": (path.durations, lambda duration: (duration >= 0) & (duration < np.inf)),
-    }
-    for name, (column, is_good) in tests.items():
-        if column is not None and not (good := is_good(column)).all():
+    tests: list[tuple[str, Any, Any]] = [("value", path.values, np.isfinite)]
+    tests += [(limit.name, limit.rows, limit.allows) for limit in limits(path, bounds)]
+    for name, column, is_good in tests:
+        if not (good := is_good(column)).all():
             place = np.unravel_index(np.argmin(good), good.shape)
             where = f"{word} {first + place[0]}" + (f", column {place[1]}" if place[1:] else "")
             return f"The first is the {name} {column[place]} at {where}, counting from 0."

@@ -25,10 +25,6 @@ def take(states: States, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
-def numbers_in(state: PyTree) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
-
-
 class StoredStates(NamedTuple):
     """Chains of one length, end to end. A state is named by its place among them all."""
 
@@ -47,7 +43,7 @@ class StoredStates(NamedTuple):
 
     @property
     def state_size(self) -> int:
-        return numbers_in(self.states) // (self.chains * self.length)
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.states))
 
     def digest_of(self, function: Callable[..., PyTree], arguments: int) -> str:
         """Of what a function of so many states computes now, with the globals that it reads."""

@@ -62,7 +62,9 @@ def from_states(
     )
     are_several = isinstance(states, list) and not _is_a_series(states)
     with direct_call(states):
-        stored, is_wide = _read_chains(states if are_several else [states])
+        stored = _read_chains(states if are_several else [states])
+        numbers = (x for x in jax.tree.leaves(stored.states) if not is_key(x))
+        is_wide = any(x.dtype.itemsize == 8 for x in numbers)
         with jax.enable_x64(is_wide or not would_narrow(np.float64(0))):
             digest = stored.digest_of(_StoredObservable(observe), arguments=1)
             path = _as_path(request, stored, _StoredObservable(observe, digest))
@@ -97,8 +99,7 @@ def _as_path(request: FitRequest, stored: StoredStates, observe: _StoredObservab
     )
 
 
-def _read_chains(given: list[Any]) -> tuple[StoredStates, bool]:
-    """The chains end to end, and whether they have numbers of 64 bits."""
+def _read_chains(given: list[Any]) -> StoredStates:
     chains = [_read(own) for own in given]
     require(bool(chains) and bool(jax.tree.leaves(chains[0])), "There are no states.")
     outlines = [jax.tree.map(lambda leaf: str(leaf.shape), own) for own in chains]
@@ -118,9 +119,7 @@ def _read_chains(given: list[Any]) -> tuple[StoredStates, bool]:
         length >= _FEWEST_STATES,
         f"A fit needs at least {_FEWEST_STATES} states in a chain, but has {length}. {_AXES}",
     )
-    states = jax.tree.map(_concatenated, *chains)
-    is_wide = any(x.dtype.itemsize == 8 for x in jax.tree.leaves(states) if not is_key(x))
-    return StoredStates(states, len(chains), length), is_wide
+    return StoredStates(jax.tree.map(_concatenated, *chains), len(chains), length)
 
 
 def _read(states: Any) -> States:
