@@ -1,22 +1,24 @@
 """A race between estimators of σ² on the same paths."""
 
+import collections
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from jregen._chain import AbstractChain
 from jregen._validation import whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._suiting import suited
+from jregen.methods._method import AbstractMethod
 from jregen.results._estimate import Estimate
 from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
-from jregen.studies._experiment import Experiment, grid
-from jregen.studies._functions import Answers, Functions, warn_of_failures
+from jregen.studies._experiment import Experiment, by_quantity, grid
+from jregen.studies._functions import Answers, Functions
 from jregen.studies._replications import (
     mean_and_error,
     root_mean_square,
@@ -25,58 +27,69 @@ from jregen.studies._replications import (
     with_errors,
 )
 from jregen.studies._study import Study, from_rows
-from jregen.studies._truth import Measures, Truth, find_truth, known
+from jregen.studies._sweep import Given, Models, Sweep, naming
+from jregen.studies._truth import Measures, Truth, find_truths, known
 
 _INTERVAL, _NORMAL_95 = "mean ± 1.96 sqrt(V / time)", 1.96
 _BATCH = 4096
 """Replications that share a key, and whose running sums are held at once."""
 
+Numbers = Shaped[np.ndarray, "*quantity replications"]
+
 
 class Outcomes(NamedTuple):
     """All that is kept of one method at one length."""
 
-    tavc: Float[np.ndarray, " replications"]
-    mean: Float[np.ndarray, " replications"]
-    time: Float[np.ndarray, " replications"]
-    low: Float[np.ndarray, " replications"]  # of its own interval; a function has none
-    high: Float[np.ndarray, " replications"]
-    flagged: Bool[np.ndarray, " replications"]
-    spectral: Bool[np.ndarray, " replications"]
-    rate: Float[np.ndarray, " replications"]
+    tavc: Numbers
+    mean: Numbers
+    time: Numbers
+    low: Numbers  # of its own interval; a function has none
+    high: Numbers
+    flagged: Numbers  # 1 or 0
+    spectral: Numbers  # 1 or 0
+    rate: Numbers
+
+    def of_quantity(self, index: int) -> "Outcomes":
+        return Outcomes(*(numbers[index] for numbers in self))
 
 
 def compare(
-    model: AbstractChain,
+    model: Models,
     methods: Entrants,
     *,
     key: PRNGKeyArray,
     steps: int | Sequence[int],
     replications: int,
-    mean: float | None = None,
-    tavc: float | None = None,
+    mean: Given = None,
+    tavc: Given = None,
     burn_in: int = 256,
     observe: Observe = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     trust_checkpoint: bool = False,
+    model_label: str | None = None,
 ) -> Study:
     """Race estimators of σ² on the same paths, over run lengths, on every device and process.
 
     Paths are made in groups, and only a few numbers are kept of each. The first 4,096 are those of
-    `simulate` with the same key, and a shorter run is the start of a longer one.
+    `simulate` with the same key, for each model, and a shorter run is the start of a longer one.
 
     Args:
-        model: The chain. Its observable must be one number.
+        model: The chain, or a dictionary of chains by a number or a name. Each number that the
+            observable gives is a quantity, and all are estimated from the same paths.
         methods: By label, methods of jregen or JAX functions `(values, weights) -> σ²` of one path.
-            A function gets the weights of atom 0, or `None` if the model has none. One that names
-            `atoms` gets those, and every atom's weights. One that names `durations` gets those,
-            as it must in continuous time, where σ² is per unit of time.
+            A function is called for each quantity. It gets the weights of atom 0, or `None` if the
+            model has none. One that names `atoms` gets those, and every atom's weights. One that
+            names `durations` gets those, as it must in continuous time, where σ² is per unit of
+            time.
         key: The source of all randomness.
         steps: The lengths of the paths.
         replications: The number of independent paths.
-        mean: The true mean. By default it is the model's own, if the model has both `mean` and
-            `tavc`, or else that of a long reference run, whose error is carried into the table's.
+        mean: The true mean: one number for all, or a dictionary by model and within that by
+            quantity. With a single chain, a dictionary is by quantity. What is not given is the
+            model's own, if the model has both `mean` and `tavc` and `observe` is not given, or else
+            that of a long reference run, whose error is carried into the table's.
         tavc: The true σ², likewise.
         burn_in: Steps to take and discard first.
         observe: Replaces the model's observable.
@@ -84,6 +97,7 @@ def compare(
         checkpoint: A folder to save the runs in. The same call resumes from it.
         checkpoint_seconds: The time between saves.
         trust_checkpoint: As in `simulate`.
+        model_label: What the keys of `model` are, such as "load". It heads their column and axis.
 
     Returns:
         A row for each `steps` and `method`, with the `bias`, `rmse` and `variance` of V/σ², and for
@@ -92,61 +106,110 @@ def compare(
         `own_coverage` that of a method's own `interval()`, which allows for skew and for few
         cycles. `flagged` is the share of runs that are not reliable, `spectral` the share that used
         `Spectral`, and `rate` the regenerations per draw. An estimate of NaN counts as 0.
+
+        A dictionary of chains adds a `model` column, and several quantities a `quantity` column.
+        With either, each row has its `true_mean` and `true_tavc`, which are otherwise `mean` and
+        `tavc` in the settings.
     """
     whole = grid("steps", steps, "a whole number of at least 2", lambda x: x >= 2 and x % 1 == 0)
     lengths = [step_count("steps", n, least=2) for n in whole]
     count = whole_number("replications", replications, least=2)
     ours, plain = sorted_out(methods)
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
-    experiment = Experiment(model, observe, key, burn_in, *saving)
-    weighted = experiment.draw.weights is not None
-    suited(tuple(ours.values()), model.traits(), model._weighting(), weighted=weighted)
-    functions = Functions(experiment, plain, lengths) if plain else None
-    mean, tavc = known(experiment, mean, tavc)
+    sweep = Sweep(model, model_label, observe, key, burn_in, *saving)
+    means, tavcs = sweep.by_model("mean", mean), sweep.by_model("tavc", tavc)
+    functions = Functions(plain)
+    races, given = {}, {}
+    for label, experiment in sweep.experiments.items():
+        with naming(experiment.subject):
+            races[label] = _Race(experiment, ours, functions, lengths, count)
+            given[label] = known(experiment, means[label], tavcs[label])
 
-    parts: dict[tuple[int, str], list[Outcomes]] = {(n, x): [] for n in lengths for x in methods}
-    work, done = count * (sum(lengths) * bool(ours) + max(lengths) * bool(plain)), 0
+    rows = []
+    draws_of_a_path = sum(lengths) * bool(ours) + max(lengths) * bool(plain)
+    work, done = len(races) * count * draws_of_a_path, 0
     with progress_bar(progress, "Comparing") as show:
 
         def advance(draws: int) -> None:
             nonlocal done
             show((done := done + draws) / work)
 
-        for batch, first in enumerate(range(0, count, _BATCH)):
-            own_key = jax.random.fold_in(key, batch) if batch else key
-            chains = min(_BATCH, count - first)
-            for n in lengths if ours else ():
-                name, length = f"compare-steps{n}-batch{batch}", {"steps": n, "chains": chains}
-                results = experiment.simulate(name, list(ours.values()), key=own_key, **length)
-                for label, result in zip(ours, results, strict=True):
-                    parts[n, label].append(_of_method(result))
-                advance(n * chains)
-            if functions is not None:
-                file = experiment.file(f"compare-functions-batch{batch}")
-                for n, answers in functions.run(model, own_key, chains, file, advance).items():
-                    for label in plain:
-                        parts[n, label].append(_of_function(answers, label))
-        truth = find_truth(experiment, mean, tavc, max(lengths), count)
+        for label, race in races.items():
+            with naming(race.experiment.subject):
+                outcomes = race.run(advance)
+                truths = find_truths(race.experiment, given[label], max(lengths), count)
+            for (quantity, truth), n in itertools.product(enumerate(truths), lengths):
+                rivals = {name: outcomes[n, name].of_quantity(quantity) for name in methods}
+                for name, own in rivals.items():
+                    row = {"method": name, "steps": n, **_scores(own, rivals, truth)}
+                    rows.append(sweep.labelled(row, label, quantity, truth))
+    functions.warn_of_failures()
 
-    joined = {x: Outcomes(*map(np.concatenate, zip(*y, strict=True))) for x, y in parts.items()}
-    for label in plain:
-        warn_of_failures(label, [joined[n, label].tavc for n in lengths])
-    rows = [
-        {"method": label, "steps": n, **_scores(own, {x: joined[n, x] for x in methods}, truth)}
-        for (n, label), own in joined.items()
-    ]
     sizes = {"methods": list(methods), "steps": lengths, "replications": count}
-    settings = {"study": "compare", "model": type(model).__name__, **sizes}
+    settings = {"study": "compare", "model": sweep.classes, **sizes}
     settings |= {"estimators": estimators(methods), "interval": _INTERVAL}
-    return from_rows(rows, settings | truth._asdict() | experiment.settings())
+    return from_rows(rows, settings | sweep.settings(truth))
+
+
+class _Race:
+    """The runs of one model. Making it refuses a method that cannot run on that model."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        ours: dict[str, AbstractMethod],
+        functions: Functions,
+        lengths: list[int],
+        replications: int,
+    ) -> None:
+        model, weighted = experiment.model, experiment.draw.weights is not None
+        suited(tuple(ours.values()), model.traits(), model._weighting(), weighted=weighted)
+        self._plan = functions.checked(experiment, lengths)
+        self.experiment, self._ours, self._functions = experiment, ours, functions
+        self._replications = replications
+
+    def run(self, advance: Callable[[int], None]) -> dict[tuple[int, str], Outcomes]:
+        """By length and method. `advance` is told of the draws done."""
+        parts = collections.defaultdict(list)
+        for batch, first in enumerate(range(0, self._replications, _BATCH)):
+            chains = min(_BATCH, self._replications - first)
+            for place, outcomes in self._batch(batch, chains, advance):
+                parts[place].append(outcomes)
+        return {place: jax.tree.map(lambda *x: np.hstack(x), *own) for place, own in parts.items()}
+
+    def _batch(
+        self, batch: int, chains: int, advance: Callable[[int], None]
+    ) -> Iterator[tuple[tuple[int, str], Outcomes]]:
+        experiment, methods = self.experiment, list(self._ours.values())
+        key = jax.random.fold_in(experiment.key, batch) if batch else experiment.key
+        for n in self._plan.lengths if methods else ():
+            name = f"compare-steps{n}-batch{batch}"
+            results = experiment.simulate(name, methods, key=key, steps=n, chains=chains)
+            for label, result in zip(self._ours, results, strict=True):
+                yield (n, label), _of_method(result)
+            advance(n * chains)
+        file = experiment.file(f"compare-functions-batch{batch}")
+        paths = experiment.model, key, chains
+        for n, answers in self._functions.run(
+            experiment, self._plan, *paths, file, advance
+        ).items():
+            for label in answers.tavc:
+                yield (n, label), _of_function(answers, label)
 
 
 def _of_method(result: Estimate) -> Outcomes:
     require_tavc(result)
-    numbers = result.tavc, result.mean, result.time, *result.interval(), result.rate
-    tavc, mean, time, low, high, rate = (np.ravel(x).astype(np.float64) for x in numbers)
-    spectral = np.ravel(result.method) == "spectral"
-    return Outcomes(tavc, mean, time, low, high, ~np.ravel(result.reliable), spectral, rate)
+    tavc, (low, high) = by_quantity(result.tavc), result.interval()
+    return Outcomes(
+        tavc=tavc,
+        mean=by_quantity(result.mean),
+        time=np.broadcast_to(by_quantity(result.time), tavc.shape),
+        low=by_quantity(low),
+        high=by_quantity(high),
+        flagged=by_quantity(~result.reliable),
+        spectral=by_quantity(result.method == "spectral"),
+        rate=np.broadcast_to(by_quantity(result.rate), tavc.shape),
+    )
 
 
 def _of_function(answers: Answers, label: str) -> Outcomes:
@@ -158,7 +221,7 @@ def _of_function(answers: Answers, label: str) -> Outcomes:
         low=unknown,
         high=unknown,
         flagged=~np.isfinite(tavc) | (tavc < 0),
-        spectral=np.zeros(len(tavc), bool),
+        spectral=np.zeros_like(tavc),
         rate=unknown,
     )
 

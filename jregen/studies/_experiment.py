@@ -1,4 +1,4 @@
-"""What the runs of a study share: the model, the key, the checkpoint folder and the checks."""
+"""What the runs of one model share: its quantities, the key and the checkpoint folder."""
 
 import importlib.metadata
 import os
@@ -7,27 +7,36 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jregen._chain import AbstractChain
 from jregen._validation import is_key, require
+from jregen._variables import column_names
 from jregen._warnings import ReliabilityWarning, silencing
-from jregen._xla import under_transformation
 from jregen.drivers._checkpoint_access import make_checkpoint_folder
 from jregen.drivers._description import Observe
 from jregen.drivers._devices import Layout
 from jregen.drivers._simulate import simulate
-from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper
-from jregen.random import _streams as streams
+
+
+class Saving(NamedTuple):
+    """The arguments of a study that concern its checkpoints."""
+
+    folder: Path | None
+    seconds: float
+    trusted: bool
 
 
 class Experiment:
-    """One model with one number for its observable, and how to run it."""
+    """One model with the quantities that it observes, and how to run it.
+
+    `subject` names the model in messages, and is empty if the study has no other.
+    """
 
     def __init__(
         self,
@@ -35,27 +44,18 @@ class Experiment:
         observe: Observe,
         key: PRNGKeyArray,
         burn_in: int,
-        checkpoint: str | os.PathLike[str] | None,
-        checkpoint_seconds: float,
-        trust_checkpoint: bool,
+        saving: Saving,
+        subject: str = "",
     ) -> None:
-        require(not under_transformation((model, key)), "A study cannot run under jit or vmap.")
         self.description = Stepper(model, observe).description
         self.draw = self.description.row[0]
-        require(
-            self.draw.values.size == 1,
-            f"A study needs one number for each draw, but this model gives {self.draw.values.size}."
-            " Choose one with observe.",
-        )
-        require(checkpoint_seconds >= 0, "checkpoint_seconds cannot be negative.")
-        streams.root_seed(key)  # refuses what is not a key
+        self.variables = self.description.variables or (("x", self.draw.values.shape),)
+        self.quantities = column_names(self.variables)
         self.model, self.observe, self.key = model, observe, key
-        self.burn_in = step_count("burn_in", burn_in, least=0)
-        self.folder = None if checkpoint is None else Path(checkpoint)
-        self.seconds, self._trusted = checkpoint_seconds, trust_checkpoint
-        if self.folder is not None:
+        self.burn_in, self.saving, self.subject = burn_in, saving, subject
+        if saving.folder is not None:
             devices = tuple(jax.devices())
-            make_checkpoint_folder(self.folder, Layout(len(devices), 1, len(devices), devices))
+            make_checkpoint_folder(saving.folder, Layout(len(devices), 1, len(devices), devices))
 
     def named_key(self, name: str) -> PRNGKeyArray:
         """A key that does not depend on which other runs the study has."""
@@ -63,7 +63,7 @@ class Experiment:
 
     def file(self, name: str) -> Path | None:
         """The checkpoint of the run with this name."""
-        return self.folder and self.folder / (re.sub(r"[^\w.+-]", "_", name) + ".npz")
+        return self.saving.folder and self.saving.folder / f"{file_name(name)}.npz"
 
     def simulate(self, name: str, methods: PyTree, **given: Any) -> Any:
         """One run, by default of the study's model and with a key and a checkpoint of this name."""
@@ -75,8 +75,8 @@ class Experiment:
                 method=methods,
                 observe=self.observe,
                 checkpoint=self.file(name),
-                checkpoint_seconds=self.seconds,
-                trust_checkpoint=self._trusted,
+                checkpoint_seconds=self.saving.seconds,
+                trust_checkpoint=self.saving.trusted,
                 **settings | given,
             )
 
@@ -84,6 +84,16 @@ class Experiment:
         bits = jax.random.key_data(self.key) if is_key(self.key) else self.key
         precision = self.draw.values.dtype.name
         return {"key": bits, "burn_in": self.burn_in, "precision": precision, **environment()}
+
+
+def file_name(name: str) -> str:
+    return re.sub(r"[^\w.+-]", "_", name)
+
+
+def by_quantity(numbers: ArrayLike) -> Float[np.ndarray, "quantity replication"]:
+    """An attribute of a run's result, which has no axis for the quantities if there is one."""
+    array = np.asarray(numbers, np.float64)
+    return array.reshape(len(array), -1).T
 
 
 def environment() -> dict[str, Any]:

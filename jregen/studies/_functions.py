@@ -2,14 +2,15 @@
 
 Their checkpoint is a NumPy .npz with no pickle. `jregen_functions_format` is 1, and `numbers` has,
 for each finished replication and each length, the path's mean, then each function's estimate, and
-last, in continuous time, the sum of the durations.
+last, in continuous time, the sum of the durations. Of several quantities, each length has a row
+for one after the other.
 """
 
+import collections
 import functools
 import inspect
 import time
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +25,10 @@ from jregen._loops import loops
 from jregen._meshes import in_callers_mesh
 from jregen._placement import uncommitted
 from jregen._validation import require
+from jregen._warnings import warn
 from jregen._xla import jit_optimised
 from jregen.drivers._checkpoint_access import is_saved, is_the_writer, require_writable
-from jregen.drivers._description import NEEDS_A_THREAD
+from jregen.drivers._description import NEEDS_A_THREAD, Observe
 from jregen.drivers._devices import Layout, leaving_a_thread, map_groups
 from jregen.drivers._sample import sample
 from jregen.studies._experiment import Experiment
@@ -35,62 +37,58 @@ from jregen.sums._draws import Draws
 FORMAT = 1
 _DRAWS_IN_A_GROUP, _MOST_LANES = 2**20, 64
 
-Numbers = Float[np.ndarray, "replication length number"]
+Numbers = Float[np.ndarray, "replication length_and_quantity number"]
+ByQuantity = Float[np.ndarray, "quantity replication"]
 
 
 class Answers(NamedTuple):
     """What the functions made of the paths at one length."""
 
-    mean: Float[np.ndarray, " replication"]
-    time: Float[np.ndarray, " replication"]
-    tavc: dict[str, Float[np.ndarray, " replication"]]
+    mean: ByQuantity
+    time: ByQuantity
+    tavc: dict[str, ByQuantity]
+
+
+class _Plan(NamedTuple):
+    """All that the kernel is compiled for, beside the structure of the model."""
+
+    lengths: tuple[int, ...]
+    burn_in: int
+    is_timed: bool
+    devices: tuple[Any, ...]
 
 
 class Functions:
-    """Functions `(values, weights) -> σ²` that have been checked at every length."""
+    """A study's functions `(values, weights) -> σ²`. Its models share their kernel."""
 
-    def __init__(
-        self, experiment: Experiment, functions: Mapping[str, Callable], lengths: list[int]
-    ) -> None:
-        self._experiment, self._labels, self._lengths = experiment, list(functions), lengths
-        self._is_timed = experiment.draw.durations is not None
-        estimators = {label: _on_a_path(label, x, self._is_timed) for label, x in functions.items()}
-        programs = [_traced(*one, n, experiment) for one in estimators.items() for n in lengths]
-        waits = experiment.description.needs_a_thread or any(map(NEEDS_A_THREAD.search, programs))
-        every = tuple(jax.devices())
-        self._devices = leaving_a_thread(every) if waits else every
-        self._longest = max(lengths)
-
-        def numbers(path: Draws) -> list[Array]:
-            estimates = [estimator(path) for estimator in estimators.values()]
-            if path.durations is None or not self._is_timed:
-                return [path.values.mean(), *estimates]
-            mean = jnp.average(path.values, weights=path.durations)
-            return [mean, *estimates, path.durations.sum()]
-
-        def at_each_length(path: Draws) -> Float[Array, "length number"]:
-            return jnp.array([numbers(path.rows(0, n)) for n in lengths], float)
+    def __init__(self, functions: Mapping[str, Callable]) -> None:
+        self._functions = functions
+        self._failures = collections.Counter[str]()
 
         # A kernel of this study's own: the functions may close over something that has changed.
         @jit_optimised
-        def kernel(model: Any, key: PRNGKeyArray, chains: Int[Array, "group lane"]) -> Array:
-            def path(chain: Any) -> Draws:
-                length = {"steps": self._longest, "burn_in": experiment.burn_in}
-                own = sample(model, key=key, observe=experiment.observe, chain=chain, **length)
-                return Draws(own.values.ravel(), own.weights, own.atoms, own.durations)
-
-            def group(lanes: Int[Array, " lane"]) -> Array:
-                paths = jax.vmap(path)(lanes)
-                # In turn on a CPU, where a function may then take n² of memory.
-                return jax.vmap(loops().alone_on_a_cpu(at_each_length), out_axes=-1)(paths)
-
-            return map_groups(group, chains, self._devices)
+        def kernel(*arguments: Any) -> Array:
+            return _on_groups(functions, *arguments)
 
         self._kernel = kernel
 
-    @in_callers_mesh
+    def checked(self, experiment: Experiment, lengths: Sequence[int]) -> _Plan:
+        """How to run them, if each gives one real number at every length."""
+        is_timed = experiment.draw.durations is not None
+        programs = [
+            _traced(label, _on_a_path(label, function, is_timed), n, experiment)
+            for label, function in self._functions.items()
+            for n in lengths
+        ]
+        waits = experiment.description.needs_a_thread or any(map(NEEDS_A_THREAD.search, programs))
+        every = tuple(jax.devices())
+        devices = leaving_a_thread(every) if waits else every
+        return _Plan(tuple(lengths), experiment.burn_in, is_timed, devices)
+
     def run(
         self,
+        experiment: Experiment,
+        plan: _Plan,
         model: AbstractChain,
         key: PRNGKeyArray,
         chains: int,
@@ -98,26 +96,58 @@ class Functions:
         advance: Callable[[int], None] = lambda draws: None,
     ) -> dict[int, Answers]:
         """By length, on the paths that `simulate` follows. `advance` is told of the draws done."""
-        lanes = max(1, min(_MOST_LANES, _DRAWS_IN_A_GROUP // self._longest))
-        size = lanes * len(self._devices)
-        layout = Layout(size, lanes, len(self._devices), self._devices)
-        model, key = uncommitted((model, key))
+        if not self._functions:
+            return {}
+        numbers = self._numbers(experiment, plan, model, key, chains, file, advance)
+        shape = chains, len(plan.lengths), len(experiment.quantities), -1
+        by_length = numbers[:chains].astype(np.float64).reshape(shape).transpose(1, 3, 2, 0)
+        return {
+            steps: self._answers(steps, own, plan.is_timed)
+            for steps, own in zip(plan.lengths, by_length, strict=True)
+        }
+
+    def warn_of_failures(self) -> None:
+        """Tell the caller of the study how often each function gave NaN."""
+        for label, failed in (+self._failures).items():
+            message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
+            warn(message, UserWarning)
+
+    @in_callers_mesh
+    def _numbers(
+        self,
+        experiment: Experiment,
+        plan: _Plan,
+        model: AbstractChain,
+        key: PRNGKeyArray,
+        chains: int,
+        file: Path | None,
+        advance: Callable[[int], None],
+    ) -> Numbers:
+        """Those of whole groups of chains, from the checkpoint as far as it goes."""
+        longest, quantities = max(plan.lengths), len(experiment.quantities)
+        lanes = max(1, min(_MOST_LANES, _DRAWS_IN_A_GROUP // (longest * quantities)))
+        size = lanes * len(plan.devices)
+        layout = Layout(size, lanes, len(plan.devices), plan.devices)
+        model, observe, key = uncommitted((model, experiment.observe, key))
 
         def from_chain(first: int) -> Numbers:
-            found = self._kernel(model, key, layout.scatter(first + layout.indices()[0]))
+            indices = layout.scatter(first + layout.indices()[0])
+            found = self._kernel(plan, model, observe, key, indices)
             return np.moveaxis(layout.gather([found]), -1, 0)
 
+        count = chains * len(plan.lengths) * quantities * (1 + len(self._functions) + plan.is_timed)
+        room = count * jnp.result_type(float).itemsize
         if file is not None and is_saved(file, layout):
             numbers = _resumed(file, from_chain(0))
             saved = len(numbers)
             if saved < chains:
-                require_writable(file, self._bytes(chains), layout)
+                require_writable(file, room, layout)
         else:
             if file is not None:
-                require_writable(file, self._bytes(chains), layout)
+                require_writable(file, room, layout)
             numbers, saved = from_chain(0), 0
-        advance(min(len(numbers), chains) * self._longest)
-        saved_at, seconds = time.monotonic(), self._experiment.seconds
+        advance(min(len(numbers), chains) * longest)
+        saved_at, seconds = time.monotonic(), experiment.saving.seconds
         while (done := len(numbers)) < chains:
             if (
                 file is not None
@@ -126,31 +156,59 @@ class Functions:
                 _save(file, numbers, layout)
                 saved, saved_at = done, time.monotonic()
             numbers = np.concatenate([numbers, from_chain(done)])
-            advance(min(size, chains - done) * self._longest)
+            advance(min(size, chains - done) * longest)
         if file is not None and done > saved:
             _save(file, numbers, layout)
-        by_length = numbers[:chains].astype(np.float64).transpose(1, 2, 0)
-        return {n: self._answers(n, own) for n, own in zip(self._lengths, by_length, strict=True)}
+        return numbers
 
-    def _bytes(self, chains: int) -> int:
-        """Those of the numbers in a checkpoint."""
-        each_length = 1 + len(self._labels) + self._is_timed
-        return chains * len(self._lengths) * each_length * jnp.result_type(float).itemsize
-
-    def _answers(self, steps: int, numbers: Float[np.ndarray, "number replication"]) -> Answers:
+    def _answers(
+        self, steps: int, numbers: Float[np.ndarray, "number quantity replication"], is_timed: bool
+    ) -> Answers:
         mean, *estimates = numbers
         require(
             np.isfinite(mean).all(), "The model's values are not all finite. See jregen.sample."
         )
-        duration = estimates.pop() if self._is_timed else np.full_like(mean, steps)
-        return Answers(mean, duration, dict(zip(self._labels, estimates, strict=True)))
+        duration = estimates.pop() if is_timed else np.full_like(mean, steps)
+        tavc = dict(zip(self._functions, estimates, strict=True))
+        self._failures.update({label: int(np.isnan(own).sum()) for label, own in tavc.items()})
+        return Answers(mean, duration, tavc)
 
 
-def warn_of_failures(label: str, estimates: list[Float[np.ndarray, " replication"]]) -> None:
-    """Tell the caller of a study how often a function gave NaN."""
-    if failed := sum(int(np.isnan(own).sum()) for own in estimates):
-        message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
-        warnings.warn(message, stacklevel=3)
+def _on_groups(
+    functions: Mapping[str, Callable],
+    plan: _Plan,
+    model: AbstractChain,
+    observe: Observe,
+    key: PRNGKeyArray,
+    chains: Int[Array, "group lane"],
+) -> Float[Array, "group length_and_quantity number lane"]:
+    estimators = [_on_a_path(label, x, plan.is_timed) for label, x in functions.items()]
+    steps = max(plan.lengths)
+
+    def numbers(path: Draws) -> list[Array]:
+        estimates = [estimator(path) for estimator in estimators]
+        if path.durations is None or not plan.is_timed:
+            return [path.values.mean(), *estimates]
+        mean = jnp.average(path.values, weights=path.durations)
+        return [mean, *estimates, path.durations.sum()]
+
+    # In turn on a CPU, where a function may then take n² of memory.
+    @loops().alone_on_a_cpu
+    def at_each_length(path: Draws) -> Float[Array, "length number"]:
+        return jnp.array([numbers(path.rows(0, n)) for n in plan.lengths], float)
+
+    def of_chain(chain: Any) -> Float[Array, "length_and_quantity number"]:
+        own = sample(
+            model, key=key, steps=steps, burn_in=plan.burn_in, observe=observe, chain=chain
+        )
+
+        def of_quantity(values: Float[Array, " n"]) -> Float[Array, "length number"]:
+            return at_each_length(Draws(values, own.weights, own.atoms, own.durations))
+
+        found = jax.vmap(of_quantity, in_axes=1, out_axes=1)(own.values.reshape(steps, -1))
+        return found.reshape(-1, found.shape[-1])
+
+    return map_groups(jax.vmap(of_chain, out_axes=-1), chains, plan.devices)
 
 
 def _on_a_path(label: str, function: Callable, is_timed: bool) -> Callable[[Draws], Array]:

@@ -10,7 +10,7 @@ from matplotlib.legend import Legend
 
 from jregen.studies._labels import wrapped
 from jregen.studies._offsets import set_apart
-from jregen.studies._style import COLUMN_INCHES, panel_width, style
+from jregen.studies._style import panel_width, style
 
 _LEGEND_TYPE, _TITLE_TYPE = 8, 9  # points
 _MARGIN, _HANDLE = 8, 32  # points
@@ -22,21 +22,22 @@ _LEAST_INCHES_A_PANEL = 1.1
 
 def legend_above(figure: Figure, columns: int = 4) -> None:
     """One legend over all the panels, with each label once, in as many `columns` as fit."""
-    _legend(figure, columns, None)
+    _legend(figure, columns)
 
 
-def explain(figure: Figure, note: str | None = None, columns: int = 5) -> Figure:
+def explain(figure: Figure, caption: str = "", columns: int = 5) -> Figure:
     """Finish a figure: letter its panels, add the legend, and offset markers that coincide.
 
-    The figure grows by its legend, as far as a page allows. `note` heads the legend, and says what
-    points, curves and bars are.
+    The figure grows by its legend, as far as a page allows. The `caption`, in LaTeX, is not
+    drawn: the figure keeps it for its .tex file.
     """
+    figure.caption = caption  # type: ignore[attr-defined]
     for index, axes in enumerate(figure.axes):
         letter = f"({string.ascii_lowercase[index % 26] * (1 + index // 26)}) "
         title = letter * (len(figure.axes) > 1) + axes.get_title("left")
         lines = wrapped(title.strip(), panel_width(axes), _TITLE_TYPE)
         axes.set_title(lines, loc="left", linespacing=_LINE_SPACING)
-    legend = _legend(figure, columns, note).get_window_extent().height / figure.dpi
+    legend = _legend(figure, columns).get_window_extent().height / figure.dpi
     figure.set_figheight(_height(figure, legend))
     if crowded := [axes for axes in figure.axes if len(axes.containers) > 1]:
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
@@ -46,24 +47,22 @@ def explain(figure: Figure, note: str | None = None, columns: int = 5) -> Figure
 
 
 def _height(figure: Figure, legend: float) -> float:
-    """In inches. A stack of panels in one column shrinks to fit a page, while it stays legible."""
+    """In inches. Rows of panels shrink to fit a page, while they stay legible."""
+    rows = max(axes.get_gridspec().nrows for axes in figure.axes)  # type: ignore[union-attr]
     wanted = figure.get_figheight() + legend
-    if figure.get_figwidth() > COLUMN_INCHES:
-        return wanted
-    return min(wanted, max(_TALLEST_INCHES, _LEAST_INCHES_A_PANEL * len(figure.axes) + legend))
+    return min(wanted, max(_TALLEST_INCHES, _LEAST_INCHES_A_PANEL * rows + legend))
 
 
-def _legend(figure: Figure, columns: int, note: str | None) -> Legend:
+def _legend(figure: Figure, columns: int) -> Legend:
     """The lowest legend that fits the figure's width."""
     entries, room = _entries(figure), 72 * figure.get_figwidth() - _MARGIN
     with style():
-        title = note and wrapped(note, room - _MARGIN, _LEGEND_TYPE)
         wrappings = dict.fromkeys(
             tuple(wrapped(label, fraction * room - _HANDLE, _LEGEND_TYPE) for label in entries)
             for fraction in _LABEL_FRACTIONS
         )
     handles = list(entries.values())
-    tried = [_widest(figure, handles, labels, title, columns) for labels in wrappings]
+    tried = [_widest(figure, handles, labels, columns) for labels in wrappings]
     lowest, *others = sorted(tried, key=lambda legend: legend.get_window_extent().height)
     for legend in others:
         legend.remove()
@@ -79,19 +78,16 @@ def _entries(figure: Figure) -> dict[str, Any]:
     return dict(sorted(entries.items(), key=lambda entry: getattr(entry[1], "zorder", 1) <= 0))
 
 
-def _widest(
-    figure: Figure, handles: list[Any], labels: Sequence[str], title: str | None, columns: int
-) -> Legend:
+def _widest(figure: Figure, handles: list[Any], labels: Sequence[str], columns: int) -> Legend:
     """A legend with as many columns as fit, but no more than its rows need."""
     rows = max(math.ceil(len(labels) / columns), 1)
     columns = max(math.ceil(len(labels) / rows), 1)
-    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, title=title)
-    legend.get_title().set_multialignment("center")
-    for text in (legend.get_title(), *legend.get_texts()):
+    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+    for text in legend.get_texts():
         if "\n" in text.get_text():
             text.set_linespacing(_LINE_SPACING)
     spare = (figure.bbox.width - legend.get_window_extent().width) * 72 / figure.dpi
     if columns == 1 or spare >= _MARGIN:
         return legend
     legend.remove()
-    return _widest(figure, handles, labels, title, columns - 1)
+    return _widest(figure, handles, labels, columns - 1)

@@ -8,6 +8,8 @@ from jregen.studies._series import Look
 
 Numbers = Real[np.ndarray, " n"]
 
+BARS = "Bars are one standard error. Markers that coincide are offset sideways."
+
 _STUB = 1.2
 
 

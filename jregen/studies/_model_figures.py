@@ -14,15 +14,13 @@ from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series, legend_entry, unjoined
 from jregen.studies._measurements import Measurements
 from jregen.studies._scales import log_if_wide, log_x, log_y
-from jregen.studies._series import FILLS, GUIDE, method_at, series, variant
+from jregen.studies._series import FILLS, GUIDE, Entrant, by_p, method_at, series, variant
 from jregen.studies._splitting_figures import (
     EPSILON,
     LEVEL,
     MEAN,
     VARIANCE,
-    Entrant,
     T,
-    by_p,
     draw_distances,
     level_axis,
 )
@@ -40,7 +38,7 @@ _ANY_METHOD = {"color": "0.45", "marker": "o", "linestyle": "none"}
 _POINTS = "Points are measured, with bars of one standard error."
 
 
-def draw_across_models(table: Measurements, math: bool) -> Figure:
+def draw_across_models(table: Measurements, columns: int, math: bool) -> Figure:
     """The figure of a table that the script wrote, known by its columns."""
     views = {
         ("kind", "variance"): variance,

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, Formatter, LogLocator, NullFormatter, NullLocator
 
-from jregen.studies._labels import width
+from jregen.studies._labels import width, wrapped
+from jregen.studies._style import panel_width
 
-_TICK_TYPE, _TICK_GAP = 8, 2.5  # points
+_TICK_TYPE, _TICK_GAP, _LONGEST_NAME = 8, 2.5, 70  # points
 _MOST_OWN_TICKS = 7
 _DECADES_WITH_OWN_TICKS = 3
 _DECADES_WITH_PLAIN_TICKS = 2.3
@@ -68,6 +69,27 @@ def categories(axes: Axes, names: Sequence[str]) -> None:
     """An x axis with these names at 0, 1, 2, …"""
     ticks_at(axes, range(len(names)), lambda place: names[round(place) % len(names)])
     axes.set_xlim(-0.5, len(names) - 0.5)
+
+
+def names_x(every: Sequence[Axes], names: Sequence[str]) -> None:
+    """`categories` for panels that share the axis, with every name shown: upright if need be."""
+    slot = panel_width(every[0]) / len(names) - _TICK_GAP
+    is_upright = any(width(word, _TICK_TYPE) > slot for name in names for word in name.split())
+    labels = [wrapped(name, _LONGEST_NAME if is_upright else slot, _TICK_TYPE) for name in names]
+    for axes in every:
+        axes.set_xticks(range(len(names)), labels, rotation=90 if is_upright else 0)
+        axes.set_xlim(-0.5, len(names) - 0.5)
+
+
+def values_x(axes: Axes, values: Real[np.ndarray, " n"]) -> None:
+    """An x axis for a parameter, which is logarithmic if its values span more than a decade."""
+    places = np.unique(values)
+    if 0 < 10 * places[0] < places[-1]:
+        log_x(axes, places)
+    elif len(places) <= _MOST_OWN_TICKS:
+        ticks_at(axes, places.tolist())
+    else:
+        axes.xaxis.set_major_formatter(Spaced(number))
 
 
 def log_x(axes: Axes, values: Real[np.ndarray, " n"]) -> None:

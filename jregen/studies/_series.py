@@ -2,11 +2,15 @@
 
 import collections
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jregen._method_names import METHODS
 from jregen._validation import require
+from jregen.studies._labels import as_label
+from jregen.studies._measurements import Measurements
 
 Look = dict[str, Any]
 
@@ -35,6 +39,15 @@ GUIDE: Look = {"color": "0.45", "linewidth": 0.6, "linestyle": "-", "zorder": 0}
 """Keywords for a reference line, such as `axes.axhline(0, label="no bias", **GUIDE)`."""
 SECOND_GUIDE: Look = GUIDE | {"linestyle": (0, (6, 3))}
 BAND: Look = {"color": "0.9", "linewidth": 0, "zorder": -1}
+
+
+class Entrant(NamedTuple):
+    """An estimator's rows. Its `p` is NaN if it has no limit law."""
+
+    label: str
+    look: Look
+    p: float
+    rows: Measurements
 
 
 def series(index: int | str, *, line: bool = True, marker: bool = True) -> dict[str, Any]:
@@ -89,6 +102,22 @@ def entrant_looks(labels: Iterable[str], settings: Mapping[str, Any]) -> dict[st
     known = settings.get("estimators", {})
     every = [*settings.get("methods", ()), *labels]
     return looks({label: known.get(label) or _method_named_in(label) for label in every})
+
+
+def entrants_of(rows: Measurements, math: bool) -> Iterator[Entrant]:
+    if "method" not in rows.table:
+        yield from by_p(rows, rows.settings.get("p", ()))
+        return
+    own_looks = entrant_looks(rows["method"].tolist(), rows.settings)
+    for label, own in rows.groups("method"):
+        yield Entrant(as_label(label, math), own_looks[label], own.table.get("p", [np.nan])[0], own)
+
+
+def by_p(rows: Measurements, ps: Sequence[float]) -> Iterator[Entrant]:
+    """The estimators that `rows` has. Their looks are settled by all the study's `ps`."""
+    for p, look in looks({p: method_at(p) for p in sorted({*ps, *rows["p"]})}).items():
+        if len(own := rows.where(p=p)):
+            yield Entrant(method_at(p) + f", $p={p:g}$" * int(0 < p < 1), look, p, own)
 
 
 def method_at(p: float) -> str:

@@ -2,27 +2,30 @@
 
 import dataclasses
 import functools
+import itertools
+import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.stats
 from jaxtyping import Float, PRNGKeyArray
 
 from jregen import theory
-from jregen._chain import AbstractChain, require_chances
+from jregen._chain import require_chances
 from jregen._validation import require, whole_number
 from jregen.drivers._description import Observe
 from jregen.drivers._simulation import progress_bar, step_count
 from jregen.drivers._suiting import suited
 from jregen.methods import Derandomized, Rerandomized, Standard
-from jregen.methods._method import AbstractEstimator, AbstractMethod
+from jregen.methods._method import AbstractEstimator
 from jregen.models import Thinned
 from jregen.results._estimate import Estimate
 from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
-from jregen.studies._experiment import Experiment, grid
-from jregen.studies._functions import Answers, Functions, warn_of_failures
+from jregen.studies._experiment import Experiment, by_quantity, grid
+from jregen.studies._functions import Functions
 from jregen.studies._replications import (
     mean_and_error,
     variance_and_error,
@@ -31,7 +34,8 @@ from jregen.studies._replications import (
 )
 from jregen.studies._splitting_figures import LEVELS
 from jregen.studies._study import Study, from_rows
-from jregen.studies._truth import Measures, Truth, find_truth, known
+from jregen.studies._sweep import Given, Models, Sweep, naming
+from jregen.studies._truth import Measures, Truth, find_truths, known
 from jregen.theory._variants import Centring
 
 _PILOT_CHAINS, _PILOT_DRAWS, _RATE_ERROR = 1024, (2**20, 2**24, 2**28), 0.005
@@ -47,8 +51,12 @@ class Estimates(NamedTuple):
     centred: Callable[[float], Replications]  # as the study centres it, given the true mean
 
 
+Found = dict[str, Estimates]  # by entrant
+Row = dict[str, Any]
+
+
 def small_splitting(
-    model: AbstractChain,
+    model: Models,
     *,
     key: PRNGKeyArray,
     epsilon: float | Sequence[float],
@@ -56,9 +64,9 @@ def small_splitting(
     p: float | Sequence[float] = _DEFAULT_P,
     replications: int,
     methods: Entrants | None = None,
-    mean: float | None = None,
-    tavc: float | None = None,
-    rate: float | None = None,
+    mean: Given = None,
+    tavc: Given = None,
+    rate: Given = None,
     burn_in: int = 256,
     observe: Observe = None,
     name: str | None = None,
@@ -67,6 +75,7 @@ def small_splitting(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     trust_checkpoint: bool = False,
+    model_label: str | None = None,
 ) -> Study:
     """The estimators of σ² as the splitting constant vanishes, beside their Brownian limits.
 
@@ -79,8 +88,9 @@ def small_splitting(
         p: The estimators, from 0 (derandomized) to 1 (standard). All see the same paths.
         methods: Methods and functions by label, as in `compare`. They take the place of the default
             `p`, and come before one that is given.
-        rate: The rate r. By default a pilot run measures it.
-        name: The model's label; by default its class. It also names the runs, and so their keys.
+        rate: The rate r, or a dictionary of them by model. By default a pilot run measures it.
+        name: The label of a single chain; by default its class. In a dictionary of chains, the
+            keys are the labels. A label also names the chain's runs, and so their random numbers.
         limit_samples: Draws from each limit law. With 0, quantiles and distances are left out.
 
     Returns:
@@ -94,85 +104,108 @@ def small_splitting(
         has no known limit, so those columns are NaN. A function, `Spectral` and `Auto` cannot be
         told the true mean. Beside any of them every entrant, and every limit, is centred at the
         path's own, and `settings["centring"]` is "estimated".
+
+        Several models or quantities add the columns that they add in `compare`. With a dictionary
+        of chains, `rate` is a column too.
     """
     epsilons = grid("epsilon", epsilon, "above 0 and at most 1", lambda x: 0 < x <= 1)[::-1]
     ts = grid("t", t, "finite and above 0", lambda x: x > 0)
     ps = grid("p", p, "from 0 to 1", lambda x: 0 <= x <= 1)
     chains = whole_number("replications", replications, least=2)
     samples = whole_number("limit_samples", limit_samples)
-    require(rate is None or 0 < rate <= 1, f"rate must be above 0 and at most 1, not {rate}.")
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
-    experiment = Experiment(model, observe, key, burn_in, *saving)
-    require(experiment.draw.weights is not None, "This study needs a step that reports a weight.")
-    require_chances(model, "small_splitting", "Use studies.compare, with models.Thinned.")
-    mean, tavc = known(experiment, mean, tavc)
-    name, lag = type(model).__name__ if name is None else str(name), model.traits().lag
-    by_p = {f"p = {x!r}": _method(x, lag) for x in ps}
-    entrants = by_p if methods is None else _joined(methods, {} if p is _DEFAULT_P else by_p)
-    ours, plain = sorted_out(entrants)
-    suited(tuple(ours.values()), model.traits(), model._weighting(), weighted=True)
-    if plain:  # The lengths may wait for a pilot, and a faulty function should not.
-        Functions(experiment, plain, [_TRIAL_STEPS])
+    sweep = Sweep(model, model_label, observe, key, burn_in, *saving)
+    require(name is None or not sweep.has_labels, "The keys of model name the chains: omit name.")
+    name = sweep.classes if name is None else str(name)
+    means, tavcs = sweep.by_model("mean", mean), sweep.by_model("tavc", tavc)
+    rates = sweep.by_model("rate", rate)
+    listed_ps = ps if methods is None or p is not _DEFAULT_P else []
+    functions = Functions({} if methods is None else sorted_out(methods)[1])
     ending = f"p{'_'.join(map(str, ps))}" if methods is None else "methods"
-    runs = _Runs(experiment, f"{name}-", f"-{ending}", ours, plain, chains)
+    every, given = {}, {}
+    for label, experiment in sweep.experiments.items():
+        with naming(experiment.subject):
+            _require_rate(rates[label])
+            entrants = _entrants(methods, listed_ps, experiment.model.traits().lag)
+            prefix = f"{label if sweep.has_labels else name}-"
+            every[label] = _Runs(experiment, prefix, f"-{ending}", entrants, functions, chains)
+            given[label] = known(experiment, means[label], tavcs[label])
+    # These are the same for every model, whose entrants differ in their lag alone.
+    p_of, centring = {x: _p_of(method) for x, method in entrants.items()}, every[label].centring
+    first = next(iter(p_of))
 
     @functools.cache
     def limit_law(t: float, p: float) -> Float[np.ndarray, " samples"] | None:
         if np.isnan(p):
             return None
         own = experiment.named_key(f"limit-p{p}")
-        draws = theory.sample_limit(t, p, key=own, samples=samples, centring=runs.centring)
-        return np.asarray(draws)
+        return np.asarray(theory.sample_limit(t, p, key=own, samples=samples, centring=centring))
 
+    @functools.cache
     def limit(t: float, p: float) -> float:
         if np.isnan(p):
             return np.nan
-        return float(theory.limit_moments(t, p, centring=runs.centring).variance)
+        return float(theory.limit_moments(t, p, centring=centring).variance)
 
-    rows, first = [], next(iter(entrants))
-    p_of = {label: _p_of(method) for label, method in entrants.items()}
+    def rows_at(t: float, epsilon: float, steps: int, found: Found, truth: Truth) -> Iterator[Row]:
+        for entrant, p in p_of.items():
+            row: Row = {"model": name} if methods is None else {"model": name, "method": entrant}
+            row |= {"p": p, "epsilon": epsilon, "steps": steps, "t": t, "replications": chains}
+            row |= _moments(found[entrant], found[first], truth)
+            row["limit"] = limit(t, p)
+            row["limit_ratio"] = limit(t, p) / limit(t, p_of[first])
+            yield row | _law(found[entrant], limit_law(t, p), truth) if samples else row
+
+    rows = []
     with progress_bar(progress, "Small splitting") as show:
-        # Where it can, the pilot has the study's own methods, so that both run in one kernel.
-        rate = float(rate or runs.rate([*by_p.values()] if methods is None else [_method(0, lag)]))
-        lengths = {(x, y): _length(x, y, rate) for x in ts for y in epsilons}
-        truth = find_truth(experiment, mean, tavc, max(lengths.values()), chains)
-        done = 0
-        for (own_t, thinning), steps in lengths.items():
-            found = runs.estimates(thinning, steps)
-            for label, own_p in p_of.items():
-                row: dict[str, Any] = {"model": name}
-                if methods is not None:
-                    row["method"] = label
-                row |= {"p": own_p, "epsilon": thinning, "steps": steps, "t": own_t}
-                row |= {"replications": chains, **_moments(found[label], found[first], truth)}
-                row["limit"] = limit(own_t, own_p)
-                row["limit_ratio"] = row["limit"] / limit(own_t, p_of[first])
-                if samples:
-                    row |= _law(found[label], limit_law(own_t, own_p), truth)
-                rows.append(row)
-            show((done := done + steps) / sum(lengths.values()))
-    for label in plain:
-        warn_of_failures(label, [answers.tavc[label] for answers in runs.answers])
+        lengths = {}
+        for label, runs in every.items():
+            with naming(runs.experiment.subject):
+                rates[label] = float(rates[label] or runs.rate(with_own_methods=methods is None))
+                lengths[label] = {(x, y): _length(x, y, rates[label]) for x in ts for y in epsilons}
+        work, done = sum(sum(own.values()) for own in lengths.values()), 0
+        for label, runs in every.items():
+            with naming(runs.experiment.subject):
+                longest, found = max(lengths[label].values()), {}
+                truths = find_truths(runs.experiment, given[label], longest, chains)
+                for (own_t, thinning), steps in lengths[label].items():
+                    found[own_t, thinning, steps] = runs.estimates(thinning, steps)
+                    show((done := done + steps) / work)
+            for (quantity, truth), place in itertools.product(enumerate(truths), found):
+                for row in rows_at(*place, found[place][quantity], truth):
+                    row |= {"rate": rates[label]} if sweep.has_labels else {}
+                    rows.append(sweep.labelled(row, label, quantity, truth))
+    functions.warn_of_failures()
+
     known_ps = sorted({x for x in p_of.values() if not np.isnan(x)})
-    grids = {"epsilon": epsilons, "t": ts, "p": known_ps, "limit_samples": samples, "rate": rate}
+    grids = {"epsilon": epsilons, "t": ts, "p": known_ps, "limit_samples": samples}
+    grids |= {} if sweep.has_labels else {"rate": rates[label]}
     settings = {"study": "small_splitting", "model": name, **grids, "replications": chains}
-    settings["centring"] = runs.centring
+    settings["centring"] = centring
     if methods is not None:
         settings |= {"methods": list(entrants), "estimators": estimators(entrants)}
-    return from_rows(rows, settings | truth._asdict() | experiment.settings())
+    return from_rows(rows, settings | sweep.settings(truth))
 
 
 @dataclasses.dataclass
 class _Runs:
-    """The runs of one study. A run's name gives it its key and its checkpoint."""
+    """The runs of one model. A run's name gives it its key and its checkpoint."""
 
     experiment: Experiment
     prefix: str
     suffix: str
-    ours: dict[str, AbstractMethod]
-    plain: dict[str, Callable]
+    entrants: Entrants
+    functions: Functions
     chains: int
-    answers: list[Answers] = dataclasses.field(default_factory=list)  # of the functions, so far
+
+    def __post_init__(self) -> None:
+        model, draw = self.experiment.model, self.experiment.draw
+        require(draw.weights is not None, "This study needs a step that reports a weight.")
+        require_chances(model, "small_splitting", "Use studies.compare, with models.Thinned.")
+        self.ours, self.plain = sorted_out(self.entrants)
+        suited(tuple(self.ours.values()), model.traits(), model._weighting(), weighted=True)
+        # The lengths may wait for a pilot, and a faulty function should not.
+        self.functions.checked(self.experiment, [_TRIAL_STEPS])
 
     @property
     def centring(self) -> Centring:
@@ -180,9 +213,10 @@ class _Runs:
         told = (isinstance(x, AbstractEstimator) and x._uses_cycles for x in self.ours.values())
         return "true" if all(told) and not self.plain else "estimated"
 
-    def rate(self, methods: list[Any]) -> float:
-        """That of the first method's regenerations, with no thinning."""
+    def rate(self, with_own_methods: bool) -> float:
+        """That of atom 0, with no thinning. With the study's own methods it runs in their kernel."""
         chains, model = min(self.chains, _PILOT_CHAINS), Thinned(self.experiment.model, 1.0)
+        methods = [*self.ours.values()] if with_own_methods else [_method(0, model.traits().lag)]
         for draws in _PILOT_DRAWS:
             steps = draws // chains
             name = f"{self.prefix}rate-steps{steps}{self.suffix}"
@@ -199,8 +233,8 @@ class _Runs:
         # The last bits differ between devices, and must not change the length of a run.
         return float(f"{rate:.4g}")
 
-    def estimates(self, epsilon: float, steps: int) -> dict[str, Estimates]:
-        """Every entrant's, from the same paths."""
+    def estimates(self, epsilon: float, steps: int) -> list[Found]:
+        """For each quantity every entrant's, all from the same paths."""
         experiment = self.experiment
         name = f"{self.prefix}epsilon{epsilon}-steps{steps}{self.suffix}"
         model, found = Thinned(experiment.model, epsilon), {}
@@ -210,19 +244,23 @@ class _Runs:
             for label, result in zip(self.ours, results, strict=True):
                 found[label] = _of_method(result, self.centring)
         if self.plain:
-            functions = Functions(experiment, self.plain, [steps])
+            plan = self.functions.checked(experiment, [steps])
             key, file = experiment.named_key(name), experiment.file(f"{name}-functions")
-            self.answers.append(functions.run(model, key, self.chains, file)[steps])
-            found |= {label: _at_own_mean(x) for label, x in self.answers[-1].tavc.items()}
-        return found
+            answers = self.functions.run(experiment, plan, model, key, self.chains, file)[steps]
+            found |= {label: [*map(_at_own_mean, own)] for label, own in answers.tavc.items()}
+        quantities = range(len(experiment.quantities))
+        return [{label: own[index] for label, own in found.items()} for index in quantities]
 
 
-def _joined(methods: Entrants, by_p: Entrants) -> Entrants:
-    sorted_out(methods)  # refuses what is no dictionary of them
-    require(
-        not methods.keys() & by_p.keys(), f"The labels {[*by_p]} are those of p. Choose others."
-    )
-    return {**methods, **by_p}
+def _require_rate(rate: Any) -> None:
+    is_chance = isinstance(rate, numbers.Real | np.ndarray | jax.Array) and 0 < rate <= 1
+    require(rate is None or is_chance, f"rate must be above 0 and at most 1, not {rate}.")
+
+
+def _entrants(methods: Entrants | None, ps: list[float], lag: int) -> Entrants:
+    given, by_p = methods or {}, {f"p = {p!r}": _method(p, lag) for p in ps}
+    require(not given.keys() & by_p.keys(), f"The labels {[*by_p]} are those of p. Choose others.")
+    return {**given, **by_p}
 
 
 def _method(p: float, lag: int) -> Derandomized | Standard | Rerandomized:
@@ -252,12 +290,17 @@ def _at_own_mean(tavc: Replications) -> Estimates:
     return Estimates(own, lambda mean: own)
 
 
-def _of_method(result: Estimate, centring: Centring) -> Estimates:
+def _of_method(result: Estimate, centring: Centring) -> list[Estimates]:
+    """One for each quantity."""
     require_tavc(result)
-    estimates = _at_own_mean(np.ravel(result.tavc).astype(np.float64))
+    estimates = [_at_own_mean(tavc) for tavc in by_quantity(result.tavc)]
     if centring == "estimated":
         return estimates
-    return Estimates(estimates.own, lambda mean: np.ravel(result.tavc_at(mean)).astype(np.float64))
+
+    def centred(quantity: int, mean: float) -> Replications:
+        return by_quantity(result.tavc_at(mean))[quantity]
+
+    return [x._replace(centred=functools.partial(centred, i)) for i, x in enumerate(estimates)]
 
 
 def _moments(estimates: Estimates, baseline: Estimates, truth: Truth) -> dict[str, float]:

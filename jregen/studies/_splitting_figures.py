@@ -1,7 +1,6 @@
-"""The figure, the main columns and the notes of the small-splitting study of one model."""
+"""The figure of the small-splitting study of one model."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -13,82 +12,41 @@ from jregen.studies._labels import as_label
 from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series, unjoined
 from jregen.studies._measurements import Measurements
+from jregen.studies._measures import AbstractKind, centring_of
 from jregen.studies._offsets import side_by_side
 from jregen.studies._scales import categories, log_if_wide, log_x, log_y
-from jregen.studies._series import BAND, GUIDE, Look, entrant_looks, looks, method_at
+from jregen.studies._series import BAND, GUIDE, Entrant, entrants_of, method_at
 from jregen.studies._style import panels
-from jregen.studies._typeset import Note
-from jregen.theory._variants import Centring
+from jregen.studies._sweep_figure import AXES, figure_caption
 
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 0.99)
-COLUMNS = ("model", "p", "epsilon", "steps", "t", "variance", "variance_error", "limit")
-COLUMNS += ("ratio", "ratio_error", "limit_ratio")  # type: ignore[assignment]
-EPSILON = r"thinning $\varepsilon$"
-T = r"expected regenerations $t$"
+EPSILON, T = AXES["epsilon"], AXES["t"]
 MEAN = r"E $V\,/\,\sigma^2$"
 VARIANCE = r"Var $V\,/\,\sigma^4$"
 LEVEL = "level of the quantile, %"
 
-_CENTRES = {"true": "the true mean", "estimated": "each path's own mean"}
 
-
-class Entrant(NamedTuple):
-    """An estimator's rows. Its `p` is NaN if it has no limit law."""
-
-    label: str
-    look: Look
-    p: float
-    rows: Measurements
-
-
-def headings(study: Measurements, math: bool) -> dict[str, str]:
-    every = {"t": "$t$", "epsilon": r"$\varepsilon$", "p": "$p$", "steps": "Steps"}
-    if "method" in study.table:  # Rivals may differ in bias, which a variance does not show.
-        every |= {"method": "Method", "mean": r"E $V/\sigma^2$"}
-    every |= {"variance": r"Var $V/\sigma^4$", "limit": "Limit"}
-    every |= {"ratio": "Variance ratio", "limit_ratio": "Limit", "distance": "Distance"}
-    unknown = [x for x in ("p", "limit", "limit_ratio", "distance") if not _has(study, x)]
-    return {x: heading for x, heading in every.items() if x in study.table and x not in unknown}
-
-
-def notes(study: Measurements) -> list[Note]:
-    centre = _CENTRES[_centring(study)]
-    found = [Note(f"V is centred at {centre}.", f"$V$ is centred at {centre}.")]
-    if "method" in study.table:
-        first = "of the first entrant."
-        found.append(
-            Note(f"ratio is over the variance {first}", f"Ratios are over the variance {first}")
-        )
-    return found
-
-
-def draw(study: Measurements, columns: int, math: bool) -> Figure:
+def draw(study: Measurements, kind: AbstractKind, columns: int, math: bool) -> Figure:
     """Against ε at the middle t, and against t at the least ε."""
     ts = np.unique(study["t"])
     rows = study.where(t=ts[len(ts) // 2])
-    entrants = list(_entrants(rows, math))
+    entrants = list(entrants_of(rows, math))
     views: list[Callable[[Axes], None]] = [lambda axes: _variances(axes, entrants)]
     if np.isnan(study["p"]).any() and "mean" in study.table:
         views.append(lambda axes: _means(axes, entrants))
-    elif _has(study, "distance"):
+    elif study.has("distance"):
         views.append(lambda axes: _quantiles(axes, entrants))
-    if _has(study, "distance"):
+    if study.has("distance"):
         views.append(lambda axes: _distances(axes, entrants))
     if not (study["ratio"] == 1).all():
         views.append(lambda axes: _ratios(axes, study, math))
     figure, every = panels(len(views), columns)
     for view, axes in zip(views, every, strict=True):
         view(axes)
-    note = f"$V$ is centred at {_CENTRES[_centring(study)]}. Bars are one standard error."
-    note += " Lines are Brownian limits." * _has(study, "limit")
-    return explain(figure, note)
-
-
-def by_p(rows: Measurements, ps: Sequence[float]) -> Iterator[Entrant]:
-    """The estimators that `rows` has. Their looks are settled by all the study's `ps`."""
-    for p, look in looks({p: method_at(p) for p in sorted({*ps, *rows["p"]})}).items():
-        if len(own := rows.where(p=p)):
-            yield Entrant(method_at(p) + f", $p={p:g}$" * int(0 < p < 1), look, p, own)
+    sentences = [kind.caption(study, math), figure_caption(study, kind, ["variance"])]
+    if study.has("limit"):
+        sentences.append("Lines are Brownian limits.")
+    return explain(figure, " ".join(sentences))
 
 
 def draw_distances(axes: Axes, entrants: Sequence[Entrant], least: float) -> None:
@@ -159,10 +117,10 @@ def _ratios(axes: Axes, study: Measurements, math: bool) -> None:
     ts = np.geomspace(min(0.1, study["t"].min() / 1.3), max(100, study["t"].max() * 1.3), 80)
 
     def limit(p: float) -> Float[np.ndarray, " t"]:
-        return np.asarray(theory.limit_moments(ts, p, centring=_centring(study)).variance)
+        return np.asarray(theory.limit_moments(ts, p, centring=centring_of(study)).variance)
 
     drawn = [thinnest["ratio"]]
-    for _, look, p, rows in _entrants(thinnest, math):
+    for _, look, p, rows in entrants_of(thinnest, math):
         curve = (ts, limit(p) / limit(first_p)) if has_curves and not np.isnan(p) else None
         own = look if curve else unjoined(look)
         measured = rows["t"], rows["ratio"], rows["ratio_error"]
@@ -172,15 +130,6 @@ def _ratios(axes: Axes, study: Measurements, math: bool) -> None:
     log_if_wide(axes, np.concatenate(drawn))
     title = rf"Variance over that of {first}, at $\varepsilon={thinnest['epsilon'][0]:g}$"
     axes.set(xlabel=T, ylabel="ratio", title=title)
-
-
-def _entrants(rows: Measurements, math: bool) -> Iterator[Entrant]:
-    if "method" not in rows.table:
-        yield from by_p(rows, rows.settings.get("p", ()))
-        return
-    own_looks = entrant_looks(rows["method"].tolist(), rows.settings)
-    for label, own in rows.groups("method"):
-        yield Entrant(as_label(label, math), own_looks[label], own["p"][0], own)
 
 
 def _baseline(study: Measurements, math: bool) -> tuple[str, float]:
@@ -199,11 +148,3 @@ def _against_epsilon(axes: Axes, entrants: Sequence[Entrant]) -> None:
 
 def _at_t(entrants: Sequence[Entrant]) -> str:
     return f"$t={entrants[0].rows['t'][0]:g}$"
-
-
-def _centring(study: Measurements) -> Centring:
-    return "estimated" if study.settings.get("centring") == "estimated" else "true"
-
-
-def _has(study: Measurements, name: str) -> bool:
-    return name in study.table and not np.isnan(study[name]).all()

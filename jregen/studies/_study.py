@@ -13,17 +13,28 @@ from matplotlib.figure import Figure
 from jregen._files import replacing
 from jregen._validation import require
 from jregen.results._table import aligned
-from jregen.studies import _compare_figure, _splitting_figures
+from jregen.studies import _compare_figure, _splitting_figures, _sweep_figure
 from jregen.studies._csv import Rows, from_csv, to_csv
+from jregen.studies._floats import floats
+from jregen.studies._layouts import as_it_stands, errors_of, layouts
 from jregen.studies._measurements import Measurements
+from jregen.studies._measures import (
+    KINDS,
+    AbstractKind,
+    Show,
+    chosen_columns,
+    is_sweep,
+    labels_of,
+    truth_note,
+)
 from jregen.studies._model_figures import draw_across_models
 from jregen.studies._style import render, style
-from jregen.studies._typeset import Note, booktabs, latex_number, latex_text, plus_minus
+from jregen.studies._tabular import Tabular, fitted
+from jregen.studies._typeset import plus_minus
 
 SUFFIXES = (".pdf", ".png", ".csv", ".tex")
 
-_PLACES = ("steps", "t", "epsilon")  # of a row in a figure
-_KINDS = {"compare": _compare_figure, "small_splitting": _splitting_figures}
+_FIGURES = {"compare": _compare_figure, "small_splitting": _splitting_figures}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,26 +53,49 @@ class Study(Measurements):
         file = file.with_suffix(".csv") if file.suffix in SUFFIXES else file
         try:
             study = cls(*from_csv(file.read_bytes()))
-            if kind := study._kind():
-                lacking = [name for name in kind.COLUMNS if name not in study.table]
+            if kind := kind_of(study):
+                lacking = [name for name in kind.required if name not in study.table]
                 require(not lacking, f"it lacks the columns {', '.join(lacking)}")
-                for name in (x for x in _PLACES if x in kind.COLUMNS):
+                for name in ("steps", *kind.places):
                     require(study[name] > 0, f"one of its rows has no number in its column {name}")
         except ValueError as error:
             raise ValueError(f"{file} is not a saved study: {error}.") from None
         return study
 
-    def plot(self, *, columns: int = 2, math: bool = False) -> Figure:
+    def plot(
+        self,
+        *,
+        columns: int = 2,
+        math: bool = False,
+        x: str | None = None,
+        measure: str | None = None,
+    ) -> Figure:
         """The figure, one column of a journal wide (3.4 in) or two (7 in).
 
-        Bars reach one standard error each way. No setting of Matplotlib is changed. Labels are
-        text; with `math`, what they hold between two `$` is typeset, and `\\$` is a dollar.
+        A study of one model and one quantity has a panel for each of its main measures. A sweep
+        has one measure, and a panel for each quantity; so has any study that is given `x` or
+        `measure`. Whatever else varies, and is not on the horizontal axis, gets panels too. Bars
+        reach one standard error each way. No setting of Matplotlib is changed.
+
+        Args:
+            columns: 1 or 2.
+            math: Typeset what labels hold between two `$`; a dollar is then `\\$`. Otherwise labels
+                are text.
+            x: The horizontal axis: "model" or "steps" for `compare`, and "epsilon", "model" or "t"
+                for `small_splitting`. By default it is the first of these with several numbers.
+            measure: The column to draw; by default "rmse", or "variance" for `small_splitting`.
         """
         require(len(self) > 0, "The study has no rows to draw.")
+        kind, is_chosen = kind_of(self), x is not None or measure is not None
         with style():
-            if kind := self._kind():
-                return kind.draw(self, columns, math)
-            return draw_across_models(self, math)
+            if kind is None:
+                require(
+                    not is_chosen, "x and measure need a study from compare or small_splitting."
+                )
+                return draw_across_models(self, columns, math)
+            if is_chosen or is_sweep(self):
+                return _sweep_figure.draw(self, kind, columns, math, x, measure)
+            return _FIGURES[self.settings["study"]].draw(self, kind, columns, math)
 
     def to_pandas(self) -> Any:
         """The table as a DataFrame."""
@@ -69,59 +103,71 @@ class Study(Measurements):
 
         return pd.DataFrame(self.table)
 
-    def to_latex(self, *, math: bool = False) -> str:
-        """The main columns as a booktabs `tabular`, with numbers rounded to their errors.
+    def to_latex(self, *, math: bool = False, show: Show = None) -> str:
+        """A booktabs `tabular` that fits a text 6.5 in wide, with numbers rounded to their errors.
 
-        Notes below its last rule say what was measured. `math` is as in `plot`.
+        A sweep has a column for each method, and a block of rows for each measure. A table that
+        needs the room is set in smaller type, and then has 0.123(45) for 0.123 ± 0.045. Notes below
+        its last rule say what was measured.
+
+        Args:
+            math: As in `plot`.
+            show: The measures, by the names of their columns. A sweep of `compare` has "bias",
+                "rmse" and "coverage" by default, and "ratio" is that to its first method.
         """
+        return self._tabular(math, show).whole()
 
-        def typeset(name: str, cell: str) -> str:
-            return latex_text(cell, math) if self._is_text(name) else latex_number(cell)
-
-        headings = self._headings(math)
-        columns = [[headings[x], *(typeset(x, cell) for cell in self._cells(x))] for x in headings]
-        alignment = "".join("l" if self._is_text(name) else "r" for name in headings)
-        notes = [note.latex for note in notes_of(self)]
-        return booktabs(list(zip(*columns, strict=True)), alignment, notes)
-
-    def save(self, stem: str | os.PathLike[str], *, columns: int = 2, math: bool = False) -> None:
+    def save(
+        self,
+        stem: str | os.PathLike[str],
+        *,
+        columns: int = 2,
+        math: bool = False,
+        show: Show = None,
+        x: str | None = None,
+        measure: str | None = None,
+    ) -> None:
         """Write STEM.pdf, .png, .csv and .tex. Of several processes, only the first writes.
+
+        The .tex file has the table and the figure as floats, with their captions. It needs the
+        packages booktabs and graphicx. Inside a float of your own, it gives the `tabular` alone.
 
         The CSV has every digit, after the settings in lines that start with `#`. A label that a
         spreadsheet would run as a formula gets a leading apostrophe there, which `load` removes.
-        `columns` and `math` are as in `plot`.
+        The keywords are those of `plot` and `to_latex`.
         """
         if jax.process_index() != 0:
             return
-        files = render(self.plot(columns=columns, math=math))
+        tabular, kind = self._tabular(math, show), kind_of(self)
+        figure = self.plot(columns=columns, math=math, x=x, measure=measure)
+        caption = kind.caption(self, math) if kind else "The numbers of the figure."
+        files = render(figure)
         files[".csv"] = to_csv(rows_of(self), self.settings)
-        files[".tex"] = self.to_latex(math=math).encode()
+        files[".tex"] = floats(tabular.pages(), caption, figure, Path(stem_of(stem)).name).encode()
         Path(stem).parent.mkdir(parents=True, exist_ok=True)
         write_all({Path(stem_of(stem) + suffix): content for suffix, content in files.items()})
 
     def __repr__(self) -> str:
-        return "\n".join([*aligned(main_cells(self)), *(note.text for note in notes_of(self))])
+        return "\n".join([*aligned(main_cells(self)), *notes_of(self)])
 
-    def _kind(self) -> Any:
-        return _KINDS.get(str(self.settings.get("study")))
-
-    def _headings(self, math: bool = False) -> dict[str, str]:
-        """The main columns, with their headings in LaTeX."""
-        if kind := self._kind():
-            return kind.headings(self, math)
-        errors = {f"{name}_error" for name in self.table}
-        return {name: latex_text(name, math) for name in self.table if name not in errors}
-
-    def _is_text(self, name: str) -> bool:
-        return self[name].dtype.kind in "UO"
-
-    def _cells(self, name: str) -> list[str]:
-        if self._is_text(name):
-            return list(map(str, self[name]))
-        measure, bracket, rest = name.partition("[")
-        if (errors := self.table.get(f"{measure}_error{bracket}{rest}")) is not None:
-            return list(map(plus_minus, self[name], errors))
-        return [f"{x:,}" if isinstance(x, int) else f"{x:.4g}" for x in self[name].tolist()]
+    def _tabular(self, math: bool, show: Show) -> Tabular:
+        if (kind := kind_of(self)) is None:
+            names = _plain_columns(self)
+            if show is not None:
+                measures = [name for name in names if not self.is_text(name)]
+                names = [x for x in names if self.is_text(x)] + chosen_columns(
+                    measures, show, "show"
+                )
+            return fitted([as_it_stands(self, names, math)], [])
+        require(len(self) > 0, "The study has no rows to typeset.")
+        if show is not None:
+            measures = kind.chosen(self, show, "show")
+        elif is_sweep(self):
+            measures = [name for name in kind.main_measures(self) if name in kind.swept]
+        else:
+            measures = kind.main_measures(self)
+        notes = [note.latex for note in kind.notes(self, measures)]
+        return fitted(layouts(self, kind, measures, math), [*notes, truth_note(self)])
 
 
 def from_rows(rows: Rows, settings: Mapping[str, Any]) -> Study:
@@ -135,20 +181,43 @@ def rows_of(study: Study) -> list[dict[str, Any]]:
     return [dict(zip(study.table, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def main_cells(study: Study) -> list[list[str]]:
-    """The header and the rows of `to_latex`, as plain text."""
-
-    def cells(name: str) -> list[str]:
-        return ["-" if x == "nan" and not study._is_text(name) else x for x in study._cells(name)]
-
-    columns = ([name, *cells(name)] for name in study._headings())
-    return list(map(list, zip(*columns, strict=True)))
+def kind_of(study: Study) -> AbstractKind | None:
+    return KINDS.get(str(study.settings.get("study")))
 
 
-def notes_of(study: Study) -> list[Note]:
-    """What a reader of the table must know."""
-    kind = study._kind()
-    return kind.notes(study) if kind else []
+def main_cells(study: Study, show: Show = None) -> list[list[str]]:
+    """The header and the rows of the main columns, as plain text."""
+    kind = kind_of(study)
+    keys = [*labels_of(study), *kind.keys(study)] if kind else []
+    names = [*keys, *_printed(study, kind, show)] if kind else _plain_columns(study)
+
+    def column(name: str) -> list[str]:
+        heading = study.settings.get("model_label", name) if name == "model" else name
+        cells, errors = study[name].tolist(), errors_of(study, name)
+        if study.is_text(name) or (name == "model" and kind):
+            return [heading, *map(str, cells)]
+        if errors is not None:
+            texts = list(map(plus_minus, cells, errors))
+        else:
+            texts = [f"{x:,}" if isinstance(x, int) else f"{x:.4g}" for x in cells]
+        return [heading, *("-" if text == "nan" else text for text in texts)]
+
+    return list(map(list, zip(*map(column, names), strict=True)))
+
+
+def notes_of(study: Study, show: Show = None) -> list[str]:
+    """What a reader of `main_cells` must know."""
+    kind = kind_of(study)
+    return [note.text for note in kind.notes(study, _printed(study, kind, show))] if kind else []
+
+
+def _printed(study: Study, kind: AbstractKind, show: Show) -> list[str]:
+    return kind.main_measures(study) if show is None else kind.chosen(study, show, "show")
+
+
+def _plain_columns(study: Study) -> list[str]:
+    errors = {f"{name}_error" for name in study.table}
+    return [name for name in study.table if name not in errors]
 
 
 def stem_of(path: str | os.PathLike[str]) -> str:

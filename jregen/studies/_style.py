@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 from typing import Any
 
 import matplotlib.style
@@ -15,6 +16,10 @@ from jregen.studies._series import COLOURS, DASHES
 COLUMN_INCHES = 3.4
 PAGE_INCHES = 7.0
 _AXIS_LABELS_INCHES = 0.65
+_ROW_INCHES, _NARROW_ROW_INCHES = 2.1, 1.5
+_MOST_PANELS_IN_A_STACK = 4
+MOST_PANELS_ACROSS = {1: 2, 2: 4}
+"""By the figure's width in columns of a journal."""
 
 STYLE: dict[Any, Any] = {
     # STIX ships with Matplotlib, so every machine draws the same figure.
@@ -27,7 +32,6 @@ STYLE: dict[Any, Any] = {
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "legend.fontsize": 8,
-    "legend.title_fontsize": 8,
     "legend.frameon": False,
     "legend.handlelength": 2.4,
     "legend.labelspacing": 0.3,
@@ -57,6 +61,9 @@ def style() -> contextlib.AbstractContextManager[None]:
 class StyledFigure(Figure):
     """Matplotlib makes ticks and embeds fonts only as it draws, which may be outside `style`."""
 
+    caption = ""
+    """What a reader must be told beside the picture, in LaTeX."""
+
     def draw(self, renderer: Any) -> None:
         with style():
             super().draw(renderer)
@@ -79,18 +86,35 @@ def subplots(
 
     `height` is in inches. Other keywords go to `Figure.subplots`. Draw on it within `style()`.
     """
-    figure = blank(COLUMN_INCHES if columns == 1 else PAGE_INCHES, height or 0.4 + 2.1 * rows)
+    figure = blank(
+        COLUMN_INCHES if columns == 1 else PAGE_INCHES, height or 0.4 + _ROW_INCHES * rows
+    )
     with style():
         return figure, figure.subplots(rows, columns, **keywords)
 
 
-def panels(count: int, columns: int, **keywords: Any) -> tuple[Figure, list[Axes]]:
-    """Up to four panels: a stack in one column of a page, or a row or a square over two."""
+def panels(
+    count: int, columns: int, across: int | None = None, **keywords: Any
+) -> tuple[Figure, list[Axes]]:
+    """Panels in reading order, in a figure one column of a journal wide or two.
+
+    By default a few make a stack in one column, and a row or a square over two.
+    """
     require(columns in (1, 2), f"columns must be 1 or 2, but is {columns!r}.")
-    rows = count if columns == 1 else 2 if count == 4 else 1
-    figure, grid = subplots(rows, count // rows, squeeze=False, **keywords)
-    figure.set_figwidth(COLUMN_INCHES if columns == 1 else PAGE_INCHES)
-    return figure, list(grid.flat)
+    if across is None and columns == 1 and count <= _MOST_PANELS_IN_A_STACK:
+        across = 1
+    elif across is None:
+        rows = 2 if count == 4 else math.ceil(count / MOST_PANELS_ACROSS[columns])
+        across = math.ceil(count / rows)
+    rows, inches = math.ceil(count / across), COLUMN_INCHES if columns == 1 else PAGE_INCHES
+    is_narrow = inches / across < _ROW_INCHES
+    keywords.setdefault("height", 0.4 + rows * (_NARROW_ROW_INCHES if is_narrow else _ROW_INCHES))
+    figure, grid = subplots(rows, across, squeeze=False, **keywords)
+    figure.set_figwidth(inches)
+    for above, spare in zip(grid.flat[count - across :], grid.flat[count:], strict=False):
+        above.tick_params(labelbottom=True)
+        spare.remove()
+    return figure, list(grid.flat[:count])
 
 
 def panel_width(axes: Axes) -> float:

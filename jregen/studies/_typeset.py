@@ -1,4 +1,4 @@
-"""Numbers rounded to their errors, and tables of them in LaTeX and Markdown."""
+"""Numbers rounded to their errors, and numbers and labels in LaTeX."""
 
 import re
 import unicodedata
@@ -24,8 +24,14 @@ _LATEX = {x: "\\" + x for x in "&%$#_{}"} | {
     "≥": r"$\ge$",
     "√": r"$\surd$",
     "∞": r"$\infty$",
-    "⁴": "$^4$",
+    "≈": r"$\approx$",
+    "≠": r"$\ne$",
+    "→": r"$\to$",
+    "ϵ": r"$\epsilon$",
+    "ϕ": r"$\phi$",
 }
+_LATEX |= {x: f"$^{unicodedata.digit(x)}$" for x in "⁰⁴⁵⁶⁷⁸⁹"}
+_LATEX |= {x: f"$_{unicodedata.digit(x)}$" for x in "₀₁₂₃₄₅₆₇₈₉"}
 # pdfLaTeX has Greek in mathematics alone.
 _LATEX |= {
     x: "$\\" + (str.lower if x.islower() else str.title)(unicodedata.name(x).split()[-1]) + "$"
@@ -33,32 +39,138 @@ _LATEX |= {
 } | {"λ": r"$\lambda$", "Λ": r"$\Lambda$", "ε": r"$\varepsilon$", "φ": r"$\varphi$"}
 
 
-class Note(NamedTuple):
-    """A line under a table."""
-
-    text: str
-    latex: str
-
-
 _ROUNDING = 1e-12  # A smaller relative error is that of two equal results.
+_KEY_DIGITS = 12
+
+# Widths in ems that Computer Modern's letters do not exceed. Any other is taken for a capital.
+_WIDTHS = {
+    letter: width
+    for letters, width in {
+        "${}^_": 0,
+        "il.,:;!'|[]": 0.28,
+        " fj-": 0.34,
+        "rstI()": 0.4,
+        "cez": 0.45,
+        '0123456789ago/*?"': 0.5,
+        "bdhkpqnuvxyJS": 0.56,
+        "m%#": 0.84,
+        "MW": 1.03,
+    }.items()
+    for letter in letters
+}
+_CAPITAL, _AROUND_AN_OPERATOR = 0.79, 0.56
 
 
-def plus_minus(value: float, error: float) -> str:
-    """`value ± error`, both rounded at the second digit of the error."""
+class Number(NamedTuple):
+    """The digits of (value ± error) × 10^power. The error and the power may be empty."""
+
+    value: str
+    error: str = ""
+    power: str = ""
+
+
+def rounded(value: float, error: float = np.nan) -> Number:
+    """Both at the second digit of the error; without one, at the value's fourth."""
     if not (_ROUNDING * abs(value) < error < np.inf and np.isfinite(value)):
-        return f"{value:.4g}"
+        is_exact = np.isfinite(value) and error < np.inf
+        return unrounded(value, 4)._replace(error="0" if is_exact else "")
     size = int(np.floor(np.log10(max(abs(value), error))))
     power = size if abs(size) > 3 else 0
     places = 1 - int(np.floor(np.log10(error))) + power
     parts = (round(number / 10.0**power, places) + 0.0 for number in (value, error))
-    text = " ± ".join(f"{part:.{max(places, 0)}f}" for part in parts)
-    return f"({text})e{power}" if power else text
+    digits, error_digits = (f"{part:.{max(places, 0)}f}" for part in parts)
+    return Number(digits, error_digits, str(power) if power else "")
+
+
+def unrounded(value: float, digits: int = _KEY_DIGITS) -> Number:
+    text, _, power = (f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}").partition(
+        "e"
+    )
+    return Number(text, "", power and str(int(power)))
+
+
+def plus_minus(value: float, error: float) -> str:
+    """`value ± error`, both rounded at the second digit of the error."""
+    number = rounded(value, error)
+    if number.error in ("", "0"):
+        return f"{value:.4g}"
+    text = f"{number.value} ± {number.error}"
+    return f"({text})e{number.power}" if number.power else text
+
+
+def exact(value: float) -> str:
+    """A number that has no error, in LaTeX."""
+    return aligned_numbers([unrounded(value)], is_concise=False)[0][0]
+
+
+def aligned_numbers(cells: Sequence[Number | str], is_concise: bool) -> tuple[list[str], float]:
+    """A right-aligned column in LaTeX whose decimal points line up, and its width in ems.
+
+    Each piece after a point is padded to the widest of its kind. Text stays as it is.
+    """
+    numbers = {x: _pieces(x, is_concise) for x in cells if isinstance(x, Number)}
+    widest = [max(kind, key=_piece_width) for kind in zip(*numbers.values(), strict=True)]
+
+    def padded(number: Number) -> str:
+        whole, *rest = numbers[number]
+        if number.value == "nan":
+            return "--" + (f"$\\phantom{{{''.join(widest[1:])}}}$" if any(widest[1:]) else "")
+        return f"${whole}{''.join(map(_padded, rest, widest[1:]))}$"
+
+    latex = [padded(x) if isinstance(x, Number) else x for x in cells]
+    return latex, sum(map(_piece_width, widest))
+
+
+def _pieces(number: Number, is_concise: bool) -> tuple[str, ...]:
+    """What stands before the point, the value's decimals, the error, and the power."""
+    value = number.value.replace("inf", r"\infty").replace(",", "{,}").replace("nan", "00")
+    whole, point, decimals = value.partition(".")
+    power = number.power and rf" \times 10^{{{number.power}}}"
+    if not number.error:
+        return whole, point + decimals, "", power
+    if is_concise:
+        last_digits = number.error.lstrip("0.") if number.error.startswith("0.") else number.error
+        return whole, f"{point}{decimals}({last_digits})", "", power
+    opening, closing = "()" if power else ("", "")
+    return opening + whole, point + decimals, rf" \pm {number.error}{closing}", power
+
+
+def _padded(piece: str, widest: str) -> str:
+    def shape(text: str) -> str:
+        return re.sub(r"\d", "0", text)  # All digits are equally wide.
+
+    own, wanted = shape(piece), shape(widest)
+    if not own:
+        return wanted and rf"\phantom{{{'{}' * wanted.startswith(' ')}{wanted}}}"
+    # With the digits that it lacks, it may have the shape of the widest.
+    zeros = "0" * (len(wanted) - len(own))
+    if wanted.startswith(own):
+        return piece + (wanted[len(own) :] and rf"\phantom{{{wanted[len(own) :]}}}")
+    if own.replace("(", zeros + "(", 1) == wanted:
+        return rf"{piece}\phantom{{{zeros}}}"
+    return rf"\rlap{{${'{}' * piece.startswith(' ')}{piece}$}}" + _padded("", widest)
+
+
+def _piece_width(piece: str) -> float:
+    return latex_width(f"${piece.replace(' ', '')}$")
+
+
+def latex_width(text: str) -> float:
+    """In ems, from above."""
+    text = text.replace(r"\allowbreak{}", "")
+    formulas = "".join(re.findall(MATHEMATICS, text))
+    operators = len(re.findall(r"[=+<>]|\\(?:pm|times|le|ge|to|approx|ne)(?![a-z])", formulas))
+    minus_signs = formulas.count("-") * (_CAPITAL - _WIDTHS["-"])
+    letters = re.sub(r"\\(?:[a-zA-Z]+|.)", "A", text)
+    plain = sum(_WIDTHS.get(letter, _CAPITAL) for letter in letters)
+    return plain + minus_signs + operators * _AROUND_AN_OPERATOR
 
 
 def latex_text(label: str, math: bool = False) -> str:
     """A label that LaTeX prints as it stands, or with `math` all but its `$…$`."""
     if not math:
-        return "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in label)
+        text = "".join(_LATEX.get(x, x if x.isprintable() else " ") for x in label)
+        return re.sub("-(?=-)", "-{}", text)  # LaTeX would join them into a dash.
     require_mathematics(label)
     parts = re.split(f"({MATHEMATICS})", " ".join(label.split()))
     parts[::2] = [latex_text(text.replace(r"\$", "$")) for text in parts[::2]]
@@ -70,24 +182,3 @@ def _latex_mathematics(formula: str) -> str:
     """Matplotlib also takes σ or ≤ as they stand, and a bare # or &, which pdfLaTeX does not."""
     symbols = {x: f"{code[1:-1]} " for x, code in _LATEX.items() if code.startswith("$")}
     return re.sub(r"(?<!\\)([#&%])", r"\\\1", formula).translate(str.maketrans(symbols))
-
-
-def latex_number(text: str) -> str:
-    """What `plus_minus` or the format `g` wrote, as mathematics."""
-    text = re.sub(r"e\+?(-?)0*(\d+)$", r" \\times 10^{\1\2}", text)
-    text = text.replace("±", r"\pm").replace("inf", r"\infty").replace(",", "{,}")
-    return "--" if text == "nan" else f"${text}$"
-
-
-def booktabs(rows: Sequence[Sequence[str]], alignment: str, notes: Sequence[str] = ()) -> str:
-    """A `tabular` of cells and notes that are LaTeX already. The first row is its header."""
-    header, *body = (" & ".join(row) + r" \\" for row in rows)
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
-    below = [rf"\multicolumn{{{len(alignment)}}}{{l}}{{\footnotesize {x}}} \\" for x in notes]
-    return "\n".join([*lines, r"\bottomrule", *below, r"\end{tabular}", ""])
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """A Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

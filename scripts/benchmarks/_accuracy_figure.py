@@ -19,7 +19,8 @@ from _replications import markdown
 from matplotlib.axes import Axes
 
 from jregen.studies import Study, series
-from jregen.studies._compare_figure import BARS, INTERVAL
+from jregen.studies._marks import BARS
+from jregen.studies._measures import INTERVAL
 from jregen.studies._style import PAGE_INCHES, blank
 
 ARVIZ, BATCHES = "ArviZ", "batch means"

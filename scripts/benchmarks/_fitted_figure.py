@@ -17,7 +17,8 @@ from matplotlib.axes import Axes
 
 from benchmarks._accuracy_figure import ARVIZ, LOOKS
 from jregen.studies import Study, series
-from jregen.studies._compare_figure import BARS, INTERVAL
+from jregen.studies._marks import BARS
+from jregen.studies._measures import INTERVAL
 from jregen.studies._style import PAGE_INCHES, blank
 
 FITTED, STORED, SPECTRAL, EQUAL_TIME = "fitted", "stored", "spectral", "spectral, equal time"
