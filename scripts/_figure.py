@@ -22,6 +22,7 @@ from jregen.studies import Study, style
 from jregen.studies._csv import Rows as Rows
 from jregen.studies._csv import from_csv, to_csv
 from jregen.studies._experiment import environment, make_folder
+from jregen.studies._floats import figure_environment
 from jregen.studies._study import write_all
 from jregen.studies._style import render
 
@@ -84,7 +85,7 @@ def publish(
     figures: Mapping[str, Callable[[Study], Figure] | None],
     tabulate: Mapping[str, Callable[[Study], str]] | None = None,
 ) -> None:
-    """Measure, unless redrawing, then write NAME.csv, NAME.pdf and NAME.png for each figure.
+    """Measure, unless redrawing, then write NAME.csv, .pdf, .png and .tex for each figure.
 
     `measure` gives the rows of each name, and runs in float64 with one CPU device per core. A name
     whose drawing is `None` gets a CSV alone, and a name in `tabulate` also gets NAME.md.
@@ -107,8 +108,11 @@ def publish(
         files = {f"{name}.csv": to_csv(results[name], chosen | environment()) for name in figures}
         tables = {name: Study(*from_csv(files[f"{name}.csv"])) for name in figures}
     for name, draw in figures.items():
-        with style():
-            files |= {name + x: y for x, y in render(draw(tables[name])).items()} if draw else {}
+        if draw is not None:
+            with style():
+                figure = draw(tables[name])
+            files |= {name + suffix: content for suffix, content in render(figure).items()}
+            files[f"{name}.tex"] = figure_environment(figure, name).encode()
     files |= {f"{name}.md": text(tables[name]).encode() for name, text in (tabulate or {}).items()}
     write_all({options.out / name: content for name, content in files.items()})
     print(f"Wrote {', '.join(figures)} in {options.out}")

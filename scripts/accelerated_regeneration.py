@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from _drawing import (
     GUIDE,
+    TWO_ERRORS,
     draw_series,
     explain,
     log_x,
     log_y,
+    panels,
     unjoined,
     variant,
 )
@@ -23,7 +25,7 @@ from matplotlib.axes import Axes
 
 import jregen
 from jregen.models import LazyWalk, WaitingTimes
-from jregen.studies import Study, subplots
+from jregen.studies import Study
 
 SIZES = (3, 4, 5, 7, 10, 14, 20, 30, 50, 70, 100)
 SCHEMES = (
@@ -105,12 +107,14 @@ def draw_rates(axes: Axes, table: Study) -> None:
         # Derandomizing changes the estimator, not the regenerations.
         if not scheme.startswith("derandomized"):
             look, x = LEGEND[SCHEMES.index(scheme)][1], rows["parameter"]
-            draw_series(axes, look, x, rows["rate"], curve=(x, rows["exact_rate"]))
+            points = x, rows["rate"], 2 * rows["rate_error"]
+            draw_series(axes, look, *points, curve=(x, rows["exact_rate"]))
     axes.set_ylabel("regeneration rate")
 
 
 def draw(table: Study) -> Figure:
-    figure, ((walk_rate, queue_rate), (walk_eta, queue_eta)) = subplots(2, 2, sharex="col")
+    figure, every = panels(4, 1, across=2, sharex="col", height=4.0)
+    walk_rate, queue_rate, walk_eta, queue_eta = every
     walk, waits = table.where(model="lazy walk"), table.where(model="queue")
     draw_rates(walk_rate, walk)
     draw_rates(queue_rate, waits)
@@ -127,14 +131,18 @@ def draw(table: Study) -> Figure:
     log_x(walk_eta, np.array([3, 10, 30, 100]))
     log_y(walk_rate)
     log_y(walk_eta)
-    walk_rate.set(title="Lazy walk: rate")
-    queue_rate.set(title="M/M/1 waiting times: rate", ylim=(0, 1.05))
-    walk_eta.set(title="Lazy walk: variance of $V$", xlabel="states $N$")
+    walk_rate.set(title="Lazy walk")
+    queue_rate.set(title="Queue", ylim=(0, 1.05))
+    walk_eta.set(title="Lazy walk", xlabel="states $N$")
     walk_eta.set(ylabel=r"$\eta^2/\sigma^4$")
-    queue_eta.set(title="M/M/1 waiting times: variance of $V$", xlabel=r"load $\rho$")
+    queue_eta.set(title="Queue", xlabel=r"load $\rho$")
     queue_eta.set(ylabel=r"$\eta^2$ / classical $\eta^2$")
-    note = "Points are measured, with bars of two standard errors. Curves are exact."
-    return explain(figure, note, columns=3)
+    caption = (
+        r"The regeneration rate, and the variance constant $\eta^2$ of $V$, on the lazy walk and "
+        "on the waiting times of the M/M/1 queue. Derandomizing leaves the rate as it is. Points "
+        f"are measured, and curves are exact. {TWO_ERRORS}"
+    )
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -9,12 +9,13 @@ from _drawing import (
     draw_series,
     explain,
     log_x,
+    panels,
 )
 from _figure import Figure, Options, Rows, make_parser, parse, pick, progress, publish
 
 import jregen
 from jregen.models import Autoregressive, Pump
-from jregen.studies import Study, compare, series, subplots
+from jregen.studies import Study, compare, series
 
 COEFFICIENT = 0.9
 AR, PUMP = f"AR(1), coefficient {COEFFICIENT}", "Pump 10"
@@ -34,8 +35,8 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, panels = subplots(1, 2)
-    for axes, name in zip(panels, (AR, PUMP), strict=True):
+    figure, every = panels(2, 1)
+    for axes, name in zip(every, (AR, PUMP), strict=True):
         rows = table.where(model=name)
         points = rows["atoms"], rows["rmse"], 2 * rows["error"]
         draw_series(axes, series("multi-atom"), *points, label="multi-atom")
@@ -43,8 +44,13 @@ def draw(table: Study) -> Figure:
         axes.set(xlabel="atoms", ylabel=RELATIVE_ERROR, title=name)
     # By the delta method, from the information in a fitted coefficient and noise variance.
     bound = math.sqrt((2 + 4 * (1 + COEFFICIENT) / (1 - COEFFICIENT)) / table.settings["steps"])
-    panels[0].axhline(bound, label="Cramér–Rao bound for a fitted AR(1)", **GUIDE)
-    return explain(figure, "Bars are two standard errors.")
+    every[0].axhline(bound, label="Cramér–Rao bound", **GUIDE)
+    caption = (
+        f"The error of the multi-atom estimator at {table.settings['steps']:,} steps. The bound is "
+        "that for a fitted AR(1). Bars are two standard errors, and all points of a panel share "
+        "their paths."
+    )
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

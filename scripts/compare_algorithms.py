@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from _drawing import (
+    BARS,
     GUIDE,
     OPEN,
     draw_series,
@@ -16,9 +17,11 @@ from _drawing import (
     log_x,
     log_y,
     other,
+    panels,
     unjoined,
 )
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
+from _replications import root_mean_square, with_errors
 from jaxtyping import Array, Float
 from scipy.signal import lfilter
 
@@ -41,7 +44,7 @@ QUICK = {
     "lengths": [300, 400],
     "float32_length": 2**14,
     "float32_weights": [1e-2, 1e-4],
-    "float32_paths": 1,
+    "float32_paths": 2,
 }
 
 
@@ -139,7 +142,7 @@ def single_precision(weight: float, options: Options, generator: np.random.Gener
             errors["jregen.estimate"].append(library(narrow, weights) / exact - 1)
             errors["plain scan"].append(float(plain_scan(narrow, weights)) / exact - 1)
     return [
-        {"method": name, "weight": weight, "error": np.sqrt(np.mean(np.square(found)))}
+        {"method": name, "weight": weight, **with_errors(error=root_mean_square(found))}
         for name, found in errors.items()
     ]
 
@@ -155,7 +158,8 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw_races(table: Study) -> Figure:
-    figure, grid = subplots(2, 2, sharex=True, sharey="row")
+    figure, every = panels(4, 1, across=2, sharex=True, sharey="row", height=4.2)
+    grid = np.reshape(np.array(every), (2, 2))
     finite = table["error"][np.isfinite(table["error"])]
     top = 1e3 * max(finite.max(), 1e-3)
     for (errors, times), (weight, rows) in zip(grid.T, table.groups("weight"), strict=True):
@@ -165,29 +169,37 @@ def draw_races(table: Study) -> Figure:
             draw_series(times, LOOKS[name], part["n"], part["seconds"])
             if len(failed := part["n"][~np.isfinite(part["error"])]):
                 look = unjoined(LOOKS[name]) | OPEN
-                label = f"{name}: NaN or infinite"
+                label = f"{name}: not finite"
                 draw_series(errors, look, failed, np.full(len(failed), top), label=label)
         underflow = np.log(np.finfo(np.float64).tiny) / np.log1p(-weight)
         if underflow < table["n"].max():
             errors.axvline(underflow, label="$(1-w)^n$ underflows", **GUIDE)
         log_x(times, table["n"])
-        errors.set(title=f"Error at weight $w={weight:g}$")
-        times.set(title=f"Time at weight $w={weight:g}$", xlabel="draws $n$")
+        errors.set(title=f"Error, $w={weight:g}$")
+        times.set(title=f"Time, $w={weight:g}$", xlabel="draws $n$")
     for axes, unit in zip(grid[:, 0], ("relative error of $V$", "seconds"), strict=True):
         log_y(axes)
         axes.set_ylabel(unit)
-    return explain(figure, columns=3)
+    caption = (
+        "Algorithms 1 and 2 of Henderson and Glynn (1997) beside the scan, on one path with the "
+        "constant weight $w$. Errors are against 40-digit arithmetic, and those below $10^{-17}$ "
+        "are drawn there. Each time is the best of a few calls. Neither has a sampling error."
+    )
+    return explain(figure, caption)
 
 
 def draw_float32(table: Study) -> Figure:
     figure, axes = subplots()
     labels = {"jregen.estimate": "log space (jregen.estimate)", "plain scan": "plain scan"}
     for name, rows in table.groups("method"):
-        draw_series(axes, LOOKS[name], rows["weight"], rows["error"], label=labels[name])
+        points = rows["weight"], rows["error"], rows.table.get("error_error")
+        draw_series(axes, LOOKS[name], *points, label=labels[name])
     log_x(axes, table["weight"])
     log_y(axes)
     axes.set(xlabel=r"weight $\varepsilon$", ylabel="relative error of $V$ in float32")
-    return explain(figure)
+    paths, draws = table.settings["float32_paths"], table.settings["float32_length"]
+    caption = f"The root mean square error of float32, over {paths} paths of {draws:,} draws."
+    return explain(figure, f"{caption} {BARS}")
 
 
 def main(argv: list[str] | None = None) -> None:

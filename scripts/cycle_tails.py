@@ -10,12 +10,13 @@ from _drawing import (
     SECOND_GUIDE,
     explain,
     other,
+    panels,
 )
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
 
 import jregen
 from jregen.models import BirthDeath, Inventory
-from jregen.studies import Study, subplots
+from jregen.studies import Study
 
 FOUR_STATES = [
     [0.55, 0.2, 0.15, 0.1],
@@ -58,9 +59,13 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, panels = subplots(1, 3)
+    figure, every = panels(3, 1)
+    caption = (
+        r"The tail exponent $\nu$ of the cycle length under a minorization over $m$ steps. All "
+        "values are exact. Lines pass through every lag, and markers are at alternate ones."
+    )
     choices = [phi for phi, _ in table.groups("phi")]
-    for axes, (name, chain) in zip(panels, table.groups("chain"), strict=True):
+    for axes, (name, chain) in zip(every, table.groups("chain"), strict=True):
         for phi, rows in chain.groups("phi"):
             finite = np.where(np.isfinite(rows["tail_exponent"]), rows["tail_exponent"], np.nan)
             # The lags are too close for an offset, so the two series take turns.
@@ -72,12 +77,12 @@ def draw(table: Study) -> Figure:
         if np.isfinite(classical := chain["best_return_state"][0]):
             axes.axhline(classical, label="best return state", **SECOND_GUIDE)
         else:
-            note = "returns to $S$: ν = ∞"
-            axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", fontsize=8)
-        axes.set(title=name, xlabel="lag $m$", xlim=(0, None), ylim=(0, None))
+            caption += rf" For the {name.lower()} chain, the best return state has $\nu=\infty$."
+        axes.set(
+            title=name, xlabel="lag $m$", ylabel="tail exponent ν", xlim=(0, None), ylim=(0, None)
+        )
         axes.locator_params("x", integer=True, nbins=5)
-    panels[0].set(ylabel="tail exponent ν")
-    return explain(figure, "All values are exact. Markers are at alternate lags.")
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -9,22 +9,28 @@ import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from _drawing import (
+    BARS,
     SCHEME_LOOKS,
     draw_series,
     explain,
     log_x,
     log_y,
     other,
+    panels,
 )
-from _figure import Figure, Options, Rows, make_parser, parse, progress, publish
+from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
 from _queue_chain import customers_found
+from _replications import mean_and_error
+from jaxtyping import PRNGKeyArray
 
 import jregen
 from jregen import transient
-from jregen.studies import Study, subplots
+from jregen.studies import Study
 
 VALUE, COST = "value", "cumulative cost"
+GROUP = 5000  # replications
 Estimator = Callable[..., transient.HorizonEstimate]
 
 
@@ -49,6 +55,15 @@ def estimators(chain: jregen.FiniteChain) -> dict[tuple[str, str], Estimator]:
     return found
 
 
+def variance_error(estimator: Estimator, key: PRNGKeyArray, steps: int, replications: int) -> float:
+    """A run keeps no replication, so this is from as many again, in groups."""
+    keys = jax.random.split(key, max(replications // GROUP, 2))
+    size = {"steps": steps, "replications": max(replications // len(keys), 2)}
+    with quietly():  # No interval is used.
+        variances = [float(estimator(key=own, **size).variance) for own in keys]
+    return mean_and_error(np.array(variances))[1]
+
+
 def measure(options: Options) -> dict[str, Rows]:
     chain, rows = customers_found(options.load, options.states), []
     cases = [(*item, steps) for item in estimators(chain).items() for steps in options.horizons]
@@ -61,6 +76,7 @@ def measure(options: Options) -> dict[str, Rows]:
             "estimate": float(result.mean),
             "error": float(result.mcse),
             "variance": float(result.variance),
+            "variance_error": variance_error(estimator, key, steps, options.replications),
             "draws": float(result.draws),
         }
         rows.append({"quantity": quantity, "estimator": name, "steps": steps, **numbers})
@@ -68,16 +84,22 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, panels = subplots(1, 2)
+    figure, every = panels(2, 1, sharex=True)
     titles = {VALUE: "E $f(X_n)$, by coupling", COST: "Cumulative cost, by the identity"}
     looks = SCHEME_LOOKS | {"plain": other(0)}
-    for axes, (quantity, title) in zip(panels, titles.items(), strict=True):
+    for axes, (quantity, title) in zip(every, titles.items(), strict=True):
         for name, rows in table.where(quantity=quantity).groups("estimator"):
-            draw_series(axes, looks[name], rows["steps"], rows["variance"], label=name)
+            points = rows["steps"], rows["variance"], rows.table.get("variance_error")
+            draw_series(axes, looks[name], *points, label=name)
         log_x(axes, table["steps"])
         log_y(axes)
-        axes.set(xlabel="horizon $n$", ylabel="variance of one replication", title=title)
-    return explain(figure)
+        axes.set(ylabel="variance", title=title)
+    every[-1].set_xlabel("horizon $n$")
+    caption = (
+        "The variance of one replication of the finite-horizon estimators, for the customers that "
+        f"an arrival finds in an M/M/1 queue at load {table.settings['load']}. {BARS}"
+    )
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -13,11 +13,13 @@ import numpy as np
 from _drawing import (
     GUIDE,
     PUBLISHED_LOOK,
+    TWO_ERRORS,
     draw_series,
     explain,
     legend_entry,
     log_y,
     other,
+    panels,
     ticks_at,
     variant,
 )
@@ -35,7 +37,7 @@ from matplotlib.axes import Axes
 
 import jregen
 from jregen.methods import HittingReward
-from jregen.studies import Study, subplots
+from jregen.studies import Study
 
 URN, TARGET = jregen.models.Ehrenfest(8), 7
 # The sample variance by v and w, from 1,000 replications.
@@ -107,28 +109,39 @@ def draw_variances(axes: Axes, table: Study) -> None:
         draw_series(axes, look, *points, label=f"permuted, $v={v}$")
         draw_series(axes, PUBLISHED_LOOK, rows["w"], rows["published"])
     log_y(axes)
-    axes.set_ylabel("variance of the estimate")
+    axes.set_ylabel("variance")
 
 
 def draw(table: Study) -> Figure:
-    figure, ((cycles, lengths), (work, hitting)) = subplots(2, 2, sharex=True)
+    figure, (cycles, lengths, work, hitting) = panels(4, 1, sharex=True)
     for name, axes in {EQUAL_CYCLES: cycles, EQUAL_LENGTHS: lengths, HITTING: hitting}.items():
         draw_variances(axes, table.where(experiment=name))
     legend_entry(cycles, "published", PUBLISHED_LOOK)
     rows, relative, gain = efficiency(table)
-    curves = {"work": rows["work"], "variance": relative, "efficiency": gain}
+    shares = rows["variance_error"] / rows["variance"]
+    share = np.where(rows["w"] == 1, 0, np.hypot(shares, shares[rows["w"] == 1]))
+    curves = {
+        "work": (rows["work"], None),
+        "variance": (relative, 2 * share * relative),
+        "efficiency": (gain, 2 * share * gain),
+    }
     for index, (name, curve) in enumerate(curves.items()):
-        draw_series(work, other(index), rows["w"], curve, label=f"relative {name}")
+        draw_series(work, other(index), rows["w"], *curve, label=f"relative {name}")
     work.axhline(1, label="equal to standard", **GUIDE)
     log_y(work)
     cycles.set(title=r"$\sigma^2$ from equally many cycles")
     lengths.set(title=r"$\sigma^2$ from paths of equal expected length")
     work.set(title="Permuted over standard, $v=1$", ylabel="ratio")
     hitting.set(title=f"Time to reach state {TARGET}")
-    for axes in (work, hitting):
-        ticks_at(axes, rows["w"].tolist())
-        axes.set(xlabel="second state $w$")
-    return explain(figure, "Bars are two standard errors.", columns=4)
+    ticks_at(hitting, rows["w"].tolist())
+    hitting.set(xlabel="second state $w$")
+    caption = (
+        "The experiments of Calvin and Nakayama (1997) on the Ehrenfest urn: the variance of "
+        "estimates from returns to $v$, whose cycles at $w$ are permuted. Each cross is the "
+        f"published value of the point to its left. {TWO_ERRORS} In (c) the bars treat the two "
+        "variances as independent, and the work is one timing."
+    )
+    return explain(figure, caption)
 
 
 def tabulate(table: Study) -> str:

@@ -12,11 +12,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from _drawing import (
+    BARS,
     PUBLISHED_LOOK,
     draw_series,
     explain,
     log_y,
     method_at,
+    panels,
     ticks_at,
     unjoined,
 )
@@ -32,7 +34,7 @@ from _replications import (
 from jaxtyping import Array, Float, Key
 
 import jregen
-from jregen.studies import Study, series, subplots
+from jregen.studies import Study, series
 
 # p: (n Var V, seconds), from 500 runs of 1,000 steps, which took 76 seconds to simulate.
 PUBLISHED = {
@@ -99,7 +101,7 @@ def measure(options: Options) -> dict[str, Rows]:
 
 
 def draw(table: Study) -> Figure:
-    figure, (absolute, relative, cost) = subplots(1, 3)
+    figure, (absolute, relative, cost) = panels(3, 1, sharex=True, height=4.9)
     for p, rows in table.groups("p"):
         look, x = unjoined(series(method_at(p))), rows["p"]
         draw_series(absolute, look, x, rows["measured"], rows["error"], label=method_at(p))
@@ -113,14 +115,18 @@ def draw(table: Study) -> Figure:
     for axes, numbers in published.items():
         draw_series(axes, PUBLISHED_LOOK, table["p"], numbers, label="published")
         ticks_at(axes, table["p"].tolist())
-        axes.set_xlabel("rerandomization $p$")
+    cost.set_xlabel("rerandomization $p$")
     log_y(absolute)
     absolute.set_ylim(bottom=min(0.2, table["measured"].min() / 1.2))
     log_y(cost)
     absolute.set(ylabel=r"$n$ Var $V$", title="Variance")
-    relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="Over the standard estimator's")
-    cost.set(ylabel="time over that of simulating", title="Cost of estimating")
-    return explain(figure, "Bars are one standard error.")
+    relative.set(ylabel="Var $V(p)$ / Var $V(1)$", title="Variance over the standard estimator's")
+    cost.set(ylabel="ratio of times", title="Estimating over simulating")
+    caption = (
+        "Table 1 of Henderson and Glynn (1997), for the pump sampler. The published variances do "
+        f"not reproduce. {BARS} The published values have none, and each cost is one timing."
+    )
+    return explain(figure, caption)
 
 
 def tabulate(table: Study) -> str:

@@ -71,10 +71,15 @@ def draw(table: Study) -> Figure:
         points = rows["dimension"], rows["measured"], 2 * rows["error"]
         curve = rows["dimension"], rows["predicted"]
         draw_series(axes, other(index), *points, label=name, curve=curve)
-    axes.axhline(0.01, label="a warning below this", **GUIDE)
+    axes.axhline(0.01, label="threshold", **GUIDE)
     log_x(axes, table["dimension"])
     axes.set(yscale="log", ylim=(1e-7, 2), xlabel="dimension", ylabel="regenerations per step")
-    return explain(figure, "Points are measured, and lines are predicted.", columns=2)
+    caption = (
+        "The regeneration rate of two tuned samplers on a Gaussian target. Lines are the tuners' "
+        "predictions. Points are measured, with bars of two standard errors. A tuner warns of a "
+        "rate below the threshold."
+    )
+    return explain(figure, caption, columns=2)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -16,6 +16,7 @@ from _drawing import (
     explain,
     log_x,
     other,
+    panels,
     unjoined,
 )
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
@@ -23,7 +24,7 @@ from _queue_chain import customers_found
 from _replications import mean_and_error
 
 import jregen
-from jregen.studies import Study, subplots
+from jregen.studies import Study
 
 CUT = "cut at a fixed step"
 SCHEMES = {"whole cycles, classical": False, "whole cycles, accelerated": True}
@@ -73,7 +74,7 @@ def _row(
 
 
 def draw(table: Study) -> Figure:
-    figure, (bias, completion) = subplots(1, 2)
+    figure, (bias, completion) = panels(2, 1, height=4.2)
     means = table.where(quantity="mean")
     truth = means.where(scheme=next(iter(SCHEMES)))["exact"][0]
     cut = means.where(scheme=CUT)
@@ -87,8 +88,7 @@ def draw(table: Study) -> Figure:
         draw_series(completion, look, *points, label=scheme)
     points = cut["steps"], cut["value"] - truth, 1.96 * cut["error"]
     curve = cut["steps"], cut["exact"] - truth
-    label = f"{CUT}, with its exact line"
-    draw_series(bias, other(0), *points, label=label, curve=curve)
+    draw_series(bias, other(0), *points, label=CUT, curve=curve)
     bias.axhline(0, label="no bias", **GUIDE)
     completion.axhline(rows["steps"][0], label="steps asked for", **SECOND_GUIDE)
     log_x(bias, cut["steps"])
@@ -96,9 +96,13 @@ def draw(table: Study) -> Figure:
     bias.set(xlabel="steps per chain", ylabel=f"pooled mean − {truth:g}")
     bias.set_title(f"Bias of {cut['chains'][0]:,.0f} chains")
     completion.set(xlabel="chains run side by side", ylim=(0, None))
-    completion.set(ylabel="mean length of the longest chain")
+    completion.set(ylabel="steps of the longest chain")
     completion.set_title(f"Completion time for {rows['steps'][0]:.0f} steps")
-    return explain(figure, "Bars are 95% intervals.", columns=3)
+    caption = (
+        "Short chains of the M/M/1 queue, cut at a fixed step or run in whole cycles. In (a) the "
+        r"line is the exact bias of the cut chains. Points are means, and bars are 95\% intervals."
+    )
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

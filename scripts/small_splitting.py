@@ -44,7 +44,7 @@ QUICK = {
     "long_t": 50.0,
 }
 VIEWS = ("variance", "quantiles", "distance", "ratio", "centring", "finite")
-FIGURES = {f"small_splitting_{view}": Study.plot for view in VIEWS}
+FIGURES = {f"small_splitting_{view}": lambda table: table.plot(columns=1) for view in VIEWS}
 PLACE, MOMENTS = "model p epsilon steps t replications", "mean mean_error variance variance_error"
 
 
@@ -77,7 +77,7 @@ def measure(options: Options) -> dict[str, Rows]:
                 "measured": study[x][i],
                 "limit": study[f"limit_{x}"][i],
             }
-            for i, row in enumerate(pick(study, "model p epsilon"))
+            for i, row in enumerate(pick(study, "model p epsilon replications"))
             for x in study.table
             if x.startswith("quantile[")
         ]

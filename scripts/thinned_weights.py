@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from _drawing import (
+    BARS,
     RELATIVE_ERROR,
     draw_series,
     explain,
@@ -39,8 +40,11 @@ def draw(table: Study) -> Figure:
     log_x(axes, table["epsilon"])
     log_y(axes)
     axes.set(xlabel=r"thinning $\varepsilon$", ylabel=RELATIVE_ERROR)
-    axes.set_title("AR(1) at 0.5, 10,000 steps")
-    return explain(figure, "Bars are one standard error.")
+    caption = (
+        r"The error of $V$ as the weights are thinned by $\varepsilon$, for 10,000 steps of an "
+        f"AR(1) chain with coefficient 0.5. {BARS}"
+    )
+    return explain(figure, caption)
 
 
 def main(argv: list[str] | None = None) -> None:

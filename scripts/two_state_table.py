@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 from _drawing import (
+    BARS,
     OPEN,
     PUBLISHED_LOOK,
     categories,
     draw_series,
     explain,
-    legend_entry,
     log_y,
     other,
+    panels,
     unjoined,
     variant,
 )
@@ -21,7 +22,7 @@ from _replications import markdown, plus_minus, variance_and_error, variance_rat
 from matplotlib.axes import Axes
 
 import jregen
-from jregen.studies import Study, series, subplots
+from jregen.studies import Study, series
 
 FLIPS = (0.5, 0.4999, 0.499, 0.49, 0.4, 0.2, 0.1, 0.05)
 # From 100 replications of 10,000 steps.
@@ -38,6 +39,7 @@ LEGEND = {
     "derandomized": ("derandomized", series("derandomized")),
     "ratio": ("ratio", other(0)),
 }
+PUBLISHED_MARKERS = {"returns": "1", "standard": "+", "derandomized": "x", "ratio": "2"}
 ROUNDING = 1e-15  # An exact variance below this is 0.
 
 
@@ -89,25 +91,28 @@ def draw_estimator(axes: Axes, table: Study, name: str) -> None:
     places = np.arange(len(FLIPS))
     curve = places, np.where(rows["exact"] > ROUNDING, rows["exact"], np.nan)
     draw_series(axes, look, places, rows["measured"], rows["error"], label=label, curve=curve)
-    draw_series(axes, PUBLISHED_LOOK | {"color": look["color"]}, places, rows["published"])
+    published = PUBLISHED_LOOK | {"color": look["color"], "marker": PUBLISHED_MARKERS[name]}
+    draw_series(axes, published, places, rows["published"], label=f"published, {label}")
 
 
 def draw(table: Study) -> Figure:
-    figure, (left, right) = subplots(1, 2, height=2.8)
+    figure, (variances, ratios) = panels(2, 1, height=4.6)
     for name in LEGEND:
-        draw_estimator(right if name == "ratio" else left, table, name)
+        draw_estimator(ratios if name == "ratio" else variances, table, name)
     rows = table.where(estimator="ratio")
     points = np.arange(len(FLIPS)), rows["at_true_mean"], rows["at_true_mean_error"]
-    draw_series(right, unjoined(other(0)) | OPEN, *points, label="ratio, at the true mean")
-    legend_entry(right, "published, in the series' colour", PUBLISHED_LOOK)
-    left.set(ylabel=r"$n$ Var $V$", title="Variance of each estimator")
-    right.set(ylabel="ratio of variances", title="Standard over derandomized")
-    for axes in (left, right):
+    draw_series(ratios, unjoined(other(0)) | OPEN, *points, label="ratio, at the true mean")
+    variances.set(ylabel=r"$n$ Var $V$", title="Variance of each estimator")
+    ratios.set(ylabel="ratio of variances", title="Standard over derandomized")
+    for axes in (variances, ratios):
         categories(axes, [f"{flip:g}" for flip in FLIPS])
         log_y(axes)
         axes.set_xlabel("chance of a flip")
-    note = r"Points are measured, with bars of one standard error. Lines are exact as $n\to\infty$."
-    return explain(figure, note, columns=3)
+    caption = (
+        "Table 1 of Henderson and Glynn (1999), for the two-state chain. Points are measured, and "
+        rf"lines are exact as $n\to\infty$. {BARS} The published values have none."
+    )
+    return explain(figure, caption)
 
 
 def tabulate(table: Study) -> str:

@@ -41,7 +41,25 @@ class Joined(argparse.Action):
 
 def several(kind: Callable[[str], Any]) -> Callable[[str], Sequence[Any]]:
     """One word of a `Joined` list."""
-    return lambda text: [kind(item) for item in text.split(",")]
+
+    def convert(text: str) -> Sequence[Any]:
+        return [kind(item) for item in text.split(",")]
+
+    convert.__name__ = kind.__name__  # for argparse's "invalid int value"
+    return convert
+
+
+def one_of(names: Sequence[str]) -> Callable[[str], str]:
+    """As argparse's `choices`, but for the items of a list too."""
+
+    def convert(text: str) -> str:
+        if text not in names:
+            raise argparse.ArgumentTypeError(
+                f"invalid choice: {text!r} (choose from {', '.join(names)})"
+            )
+        return text
+
+    return convert
 
 
 def is_reference(text: str) -> bool:

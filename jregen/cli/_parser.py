@@ -42,11 +42,11 @@ def make_parser() -> Parser:
         ("small-splitting", "the estimators as the splitting constant vanishes", _small_splitting),
         ("compare", "a race between estimators on the same paths", _compare),
     ):
-        _models(studies.add_parser(name, help=summary, description=summary), flags)
+        _models(studies.add_parser(name, help=summary, description=summary), flags, can_sweep=True)
     return parser
 
 
-def _models(parser: Parser, add_flags: Callable[[Parser], None]) -> None:
+def _models(parser: Parser, add_flags: Callable[[Parser], None], can_sweep: bool = False) -> None:
     text = (
         f"file.py:name for a chain of your own, or one of these; see '{parser.prog} MODEL --help'"
     )
@@ -56,7 +56,7 @@ def _models(parser: Parser, add_flags: Callable[[Parser], None]) -> None:
         if name not in models.choices:
             summary = entry(name).summary
             own = models.add_parser(name, help=summary, description=summary)
-            _model(own, entry(name))
+            _model(own, entry(name), can_sweep)
             add_flags(own)
 
     for name in MODELS:
@@ -79,21 +79,28 @@ def _group(parser: Parser, title: str) -> Any:
     return add
 
 
-def _model(parser: Parser, entry: Entry) -> None:
-    add = _group(parser, "model")
+def _model(parser: Parser, entry: Entry, can_sweep: bool) -> None:
+    add = _group(parser, "model" + "; give one parameter several values to sweep it" * can_sweep)
+
+    def parameter(name: str, metavar: str, text: str, kind: Any, default: Any = None) -> None:
+        settings = {"kind": kind, "default": default}
+        if can_sweep:  # In a list with a number for each state, commas do not part the models.
+            words = (lambda text: [kind(text)]) if kind is kinds.numbers else kinds.several(kind)
+            settings |= {"kind": words, "nargs": "+", "action": kinds.Joined}
+        add("--" + name.replace("_", "-"), metavar, text, **settings)
+
     for name, (default, kind, text) in entry.parameters.items():
-        flag = "--" + name.replace("_", "-")
         if isinstance(kind, tuple):
-            add(flag, "NAME", f"{text}: {', '.join(kind)}", choices=kind, default=default)
+            parameter(name, "NAME", f"{text}: {', '.join(kind)}", kinds.one_of(kind), default)
         elif kind is bool:
-            add(flag, None, text)
+            add("--" + name.replace("_", "-"), None, text)
         else:
-            add(flag, "N" if isinstance(default, int) else "X", text, kind, default=default)
+            parameter(name, "N" if isinstance(default, int) else "X", text, kind, default)
     names = list(entry.observables)
     add(
         "--observe", "NAME", f"what to average: {', '.join(names)}", choices=names, default=names[0]
     )
-    add("--thin", "EPSILON", "multiply every weight by this", kinds.chance)
+    parameter("thin", "EPSILON", "multiply every weight by this", kinds.chance)
 
 
 def _run(parser: Parser) -> None:
@@ -137,11 +144,12 @@ def _small_splitting(parser: Parser) -> None:
     add("--epsilon", "E", "thinnings of the weights", **_list(kinds.positive, 0.3, 0.1, 0.03, 0.01))
     add("--t", "T", "expected regenerations in each chain", **_list(kinds.positive, 6))
     add("--p", "P", "from 0 (derandomized) to 1 (standard)", **_list(kinds.chance, 0, 0.5, 1))
-    add("--rate", "R", "regenerations per step before thinning (default: measured)", kinds.positive)
+    text = "regenerations per step before thinning, or a rate for each model (default: measured)"
+    add("--rate", "R", text, **_list(kinds.positive))
     add = _group(parser, "rivals")
     add("--methods", "NAME", f"{_ENTRANTS}; they replace --p unless it is given", **_list(_entrant))
     _method_settings(add, "for batch-means, which needs it")
-    _study(parser)
+    _study(parser, ("mean", "variance", "limit", "ratio", "limit_ratio", "distance"))
 
 
 def _compare(parser: Parser) -> None:
@@ -150,7 +158,7 @@ def _compare(parser: Parser) -> None:
     add("--steps", "N", "the lengths of the paths", **_list(whole(2), 1000, 10_000))
     add("--p", "P", _P, kinds.chance)
     _method_settings(add, "for batch-means (default: the square root of the least length)")
-    _study(parser)
+    _study(parser, ("bias", "rmse", "variance", "ratio", "coverage", "own_coverage", "flagged"))
 
 
 def _entrant(text: str) -> str:
@@ -162,15 +170,18 @@ def _entrant(text: str) -> str:
     return _method_name(text)
 
 
-def _study(parser: Parser) -> None:
+def _study(parser: Parser, measures: tuple[str, ...]) -> None:
     add = _group(parser, "study")
     add("--replications", "N", "independent chains", whole(2, 2**31 - 1), default=1000)
     add("--burn-in", "N", "steps to discard first", whole(0), default=256)
-    add("--mean", "X", "the true mean (default: the model's, or a reference run's)", kinds.number)
-    add("--tavc", "X", "the true time-average variance constant, likewise", kinds.positive)
+    text = "the true mean, or one for each model (default: the model's, or a reference run's)"
+    add("--mean", "X", text, **_list(kinds.number))
+    add("--tavc", "X", "the true time-average variance constant, likewise", **_list(kinds.positive))
     add("--seed", "N", "the source of all randomness", whole(0), default=0)
     _long_runs(parser, "FOLDER", "save the runs here, and resume them", Path)
     add = _output(parser, level=False)
+    text = f"the measures in the table: {', '.join(measures)}"
+    add("--show", "NAME", text, **_list(kinds.one_of(measures)))
     add("--out", "STEM", "write STEM.pdf, .png, .csv and .tex", kinds.stem)
     add("--columns", "N", "the figure's width in columns of a journal", whole(1, 2), default=2)
 

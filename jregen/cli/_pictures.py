@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jregen.cli._report import Record
-from jregen.cli._terminal import inert
+from jregen.cli._terminal import inert, tell
 from jregen.io import Chains
 from jregen.studies._labels import as_label
 from jregen.studies._legend import explain
@@ -76,12 +76,13 @@ def draw_running_means(
                 label = f"chain {index + 1}" if count > 1 else "running mean"
                 axes.plot(*line, label=label, linewidth=0.9, **series(index, marker=False))
             _final_estimate(axes, record, level)
-        parts = [f"{count} of {pooled:,} chains"] * (count < pooled)
-        parts += [f"{len(shown)} of {len(records)} columns"] * (len(shown) < len(records))
-        note = f"The first {' and '.join(parts)}" if parts else None
         figure.supylabel("running mean")
         figure.supxlabel("draws")
-        explain(figure, note).savefig(path)
+        explain(figure).savefig(path)
+    parts = [f"{count} of {pooled:,} chains"] * (count < pooled)
+    parts += [f"{len(shown)} of {len(records)} columns"] * (len(shown) < len(records))
+    if parts:
+        tell("note", f"The plot shows the first {' and '.join(parts)}.")
 
 
 def _final_estimate(axes: Axes, record: Record, level: float) -> None:

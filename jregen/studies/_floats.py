@@ -22,7 +22,7 @@ def floats(tabulars: Sequence[str], caption: str, figure: Figure, name: str) -> 
         heading = [_caption(caption), _label("tab", name)]
         if page:
             heading = [r"\addtocounter{table}{-1}", r"\caption[]{Continued.}"]
-        lines += [r"\ifcsname @captype\endcsname\else", r"\begin{table}[tbp]\def\jregenfloat{}"]
+        lines += [r"\ifcsname @captype\endcsname\else", r"\begin{table}[!htbp]\def\jregenfloat{}"]
         lines += [r"\centering", *heading, r"\medskip", r"\fi", tabular.rstrip()]
         lines += [r"\ifdefined\jregenfloat", r"\end{table}", r"\fi"]
     lines += [r"\ifcsname @captype\endcsname\else", figure_environment(figure, name) + r"\fi"]
@@ -35,7 +35,7 @@ def figure_environment(figure: Figure, name: str) -> str:
     if figure.get_figwidth() <= COLUMN_INCHES:
         width = rf"\ifdim\linewidth<{COLUMN_INCHES}in \linewidth\else {COLUMN_INCHES}in\fi"
     lines = [
-        r"\begin{figure}[tbp]",
+        r"\begin{figure}[!htbp]",
         r"\centering",
         r"\graphicspath{{\CurrentFilePath/}}",
         rf"\includegraphics[width={width},height=0.85\textheight,keepaspectratio]{{{name}.pdf}}",

@@ -10,6 +10,9 @@ from jregen.studies._measures import AbstractKind, is_sweep, labels_of
 from jregen.studies._typeset import Number, latex_text, rounded, unrounded
 
 _SHARES = ("flagged", "spectral")  # of the replications, stored without their errors
+# With s² = 1/n + 1/m, a distance has a deviation of at most s/2 (Efron and Stein's inequality),
+# and the noise that 95% of distances stay below is 1.358 s.
+_DISTANCE_ERROR = 0.5 / 1.358
 
 
 class Column(NamedTuple):
@@ -52,6 +55,8 @@ def errors_of(study: Measurements, name: str) -> Any:
     """The standard errors of a column, or `None`."""
     measure, bracket, rest = name.partition("[")
     errors = study.table.get(f"{measure}_error{bracket}{rest}")
+    if name == "distance" and "noise_95" in study.table:
+        return _DISTANCE_ERROR * study["noise_95"]
     if errors is None and name in _SHARES and (count := study.settings.get("replications")):
         return np.sqrt(study[name] * (1 - study[name]) / (count - 1))
     return errors

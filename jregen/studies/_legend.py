@@ -1,10 +1,11 @@
-"""What explains a figure: a letter on each panel, and one legend that fits above them all."""
+"""What explains a figure: names on its axes, a letter on each panel, and one legend above."""
 
 import math
 import string
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
@@ -13,7 +14,7 @@ from jregen.studies._offsets import set_apart
 from jregen.studies._style import panel_width, style
 
 _LEGEND_TYPE, _TITLE_TYPE = 8, 9  # points
-_MARGIN, _HANDLE = 8, 32  # points
+_MARGIN, _HANDLE, _LONGEST_UPRIGHT_LABEL = 8, 32, 90  # points
 _LABEL_FRACTIONS = (1, 0.7, 0.5)  # of the width: a wrapped label may leave room for a second column
 _LINE_SPACING = 1.1
 _TALLEST_INCHES = 6.9  # A page then has room for the caption.
@@ -23,6 +24,15 @@ _LEAST_INCHES_A_PANEL = 1.1
 def legend_above(figure: Figure, columns: int = 4) -> None:
     """One legend over all the panels, with each label once, in as many `columns` as fit."""
     _legend(figure, columns)
+
+
+def label_edges(every: Sequence[Axes], horizontal: str, vertical: str) -> None:
+    """Name the axes of a grid of like panels once: at the foot of each column, and on the left."""
+    across = every[0].get_gridspec().ncols  # type: ignore[union-attr]
+    for place, axes in enumerate(every):
+        is_lowest, is_leftmost = place >= len(every) - across, place % across == 0
+        axes.set_xlabel(wrapped(horizontal, panel_width(axes), _TITLE_TYPE) * is_lowest)
+        axes.set_ylabel(wrapped(vertical, _LONGEST_UPRIGHT_LABEL, _TITLE_TYPE) * is_leftmost)
 
 
 def explain(figure: Figure, caption: str = "", columns: int = 5) -> Figure:

@@ -8,7 +8,7 @@ from jregen.studies._series import Look
 
 Numbers = Real[np.ndarray, " n"]
 
-BARS = "Bars are one standard error. Markers that coincide are offset sideways."
+BARS = "Bars are one standard error, and a marker may hide its own. Markers that meet are offset."
 
 _STUB = 1.2
 

@@ -75,7 +75,7 @@ def model_cell(key: Any) -> int | float | str:
     return str(key)
 
 
-def listed(names: Iterable[Any]) -> str:
+def reprs_of(names: Iterable[Any]) -> str:
     """The choices, for a message."""
     every = [repr(name) for name in names]
     return ", ".join(every[:_MOST_LISTED]) + ", ..." * (len(every) > _MOST_LISTED)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 from jregen._validation import require
-from jregen.studies._measurements import Measurements, listed
+from jregen.studies._measurements import Measurements, reprs_of
 from jregen.studies._typeset import exact, latex_text
 from jregen.theory._variants import Centring
 
@@ -123,7 +123,7 @@ class CompareKind(AbstractKind):
 
     def heading(self, study: Measurements, name: str, math: bool) -> str:
         if (label := baseline_of(name)) is not None:
-            return f"Var / Var({latex_text(label, math)})"
+            return f"Variance ratio to {latex_text(label, math)}"
         return super().heading(study, name, math)
 
     def chosen(self, study: Measurements, show: str | Sequence[str], argument: str) -> list[str]:
@@ -175,6 +175,9 @@ class SplittingKind(AbstractKind):
         if "ratio" in measures and "method" in study.table:
             first = "over the variance of the first entrant."
             found.append(Note(f"ratio is {first}", f"Ratios are {first}"))
+        if "distance" in measures:
+            bound = "is Kolmogorov and Smirnov's to the limit law, and its error is an upper bound."
+            found.append(Note(f"distance {bound}", f"The distance {bound}"))
         return found
 
 
@@ -208,16 +211,16 @@ def baseline_of(column: str) -> str | None:
     return column.removeprefix("ratio[")[:-1] if column.startswith("ratio[") else None
 
 
+def truth_of(study: Measurements, name: str) -> float:
+    """The largest `mean`, `tavc`, `mean_error` or `tavc_error` that the rows were judged by."""
+    in_rows = study.table.get(f"true_{name}")
+    return study.settings.get(name, 0) if in_rows is None else in_rows.max()
+
+
 def truth_note(study: Measurements) -> str:
     """In LaTeX; empty if the mean and σ² are exact."""
-    errors = [
-        study[f"true_{name}"].max()
-        if f"true_{name}" in study.table
-        else study.settings.get(name, 0)
-        for name in ("mean_error", "tavc_error")
-    ]
     note = r"The standard errors include that of a reference run for the true mean and $\sigma^2$."
-    return note if any(errors) else ""
+    return note if truth_of(study, "mean_error") or truth_of(study, "tavc_error") else ""
 
 
 def as_names(show: str | Sequence[str], argument: str) -> list[str]:
@@ -235,6 +238,6 @@ def chosen_columns(columns: Sequence[str], show: str | Sequence[str], argument: 
     for name in as_names(show, argument):
         require(
             name in measures,
-            f"{argument} names {name!r}, which is none of the measures: {listed(measures)}.",
+            f"{argument} names {name!r}, which is none of the measures: {reprs_of(measures)}.",
         )
     return list(dict.fromkeys(as_names(show, argument)))

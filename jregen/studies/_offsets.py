@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 _MARKER, _LEAST_GAP = 4.6, 1.5  # points
 _SHARE_OF_A_STEP = 0.7  # The rest shows which markers belong together.
+_SHARE_OF_THE_AXIS = 0.025  # In a narrow panel, a wider gap would bend the lines.
 
 
 class Mark(NamedTuple):
@@ -43,12 +44,13 @@ def set_apart(axes: Axes) -> None:
     places = scale.transform(np.array(sorted(marks)))
     span = np.ptp(scale.transform(np.array(axes.get_xlim())))
     point = span / (axes.bbox.width * 72 / axes.figure.dpi)
+    widest = max(min(_MARKER * point, _SHARE_OF_THE_AXIS * span), _LEAST_GAP * point)
     steps = np.diff([-np.inf, *places, np.inf])
     rooms = _SHARE_OF_A_STEP * np.minimum(steps[:-1], steps[1:])
     shifts = [np.zeros(len(series[0].get_xdata())) for series in axes.containers]
     for x, room in zip(sorted(marks), rooms, strict=True):
         for group in _overlapping(marks[x]):
-            gap = np.clip(room / len(group), _LEAST_GAP * point, _MARKER * point)
+            gap = np.clip(room / len(group), _LEAST_GAP * point, widest)
             for slot, mark in enumerate(sorted(group)):
                 shifts[mark.series][mark.point] = gap * (slot - (len(group) - 1) / 2)
     for series, shift in zip(axes.containers, shifts, strict=True):

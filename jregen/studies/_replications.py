@@ -1,5 +1,7 @@
 """Summaries of independent replications, each with its standard error."""
 
+from statistics import NormalDist
+
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -32,6 +34,19 @@ def variance_ratio_and_error(top: Replications, bottom: Replications) -> tuple[f
     above, below = _squared_deviations(top / scale), _squared_deviations(bottom / scale)
     ratio = float(above.mean() / below.mean())
     return ratio, mean_and_error((above - ratio * below) / below.mean())[1]
+
+
+def quantile_errors(
+    levels: Float[np.ndarray, " level"], quantiles: Float[np.ndarray, " level"], count: float
+) -> Float[np.ndarray, " level"]:
+    """The standard errors √(q (1 − q) / n) / f of sample quantiles at the rising levels q.
+
+    The density f is read from the neighbouring quantiles, against the normal law's.
+    """
+    scores = np.array([NormalDist().inv_cdf(level) for level in levels])
+    normal_density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    slopes = np.gradient(quantiles, scores)
+    return np.sqrt(levels * (1 - levels) / count) * slopes / normal_density
 
 
 def with_errors(**measures: tuple[float, float]) -> dict[str, float]:

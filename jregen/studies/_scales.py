@@ -77,7 +77,7 @@ def names_x(every: Sequence[Axes], names: Sequence[str]) -> None:
     is_upright = any(width(word, _TICK_TYPE) > slot for name in names for word in name.split())
     labels = [wrapped(name, _LONGEST_NAME if is_upright else slot, _TICK_TYPE) for name in names]
     for axes in every:
-        axes.set_xticks(range(len(names)), labels, rotation=90 if is_upright else 0)
+        axes.set_xticks(range(len(names)), labels, rotation=90 if is_upright else 0, linespacing=1)
         axes.set_xlim(-0.5, len(names) - 0.5)
 
 

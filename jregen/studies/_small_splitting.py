@@ -2,18 +2,15 @@
 
 import dataclasses
 import functools
-import itertools
 import numbers
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-import scipy.stats
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jregen import theory
 from jregen._chain import require_chances
 from jregen._validation import require, whole_number
 from jregen.drivers._description import Observe
@@ -26,33 +23,17 @@ from jregen.results._estimate import Estimate
 from jregen.studies._entrants import Entrants, estimators, require_tavc, sorted_out
 from jregen.studies._experiment import Experiment, by_quantity, grid
 from jregen.studies._functions import Functions
+from jregen.studies._limits import Estimates, Found, Limits, Replications, Row
 from jregen.studies._replications import (
     mean_and_error,
-    variance_and_error,
-    variance_ratio_and_error,
-    with_errors,
 )
-from jregen.studies._splitting_figures import LEVELS
 from jregen.studies._study import Study, from_rows
 from jregen.studies._sweep import Given, Models, Sweep, naming
-from jregen.studies._truth import Measures, Truth, find_truths, known
+from jregen.studies._truth import find_truths, known
 from jregen.theory._variants import Centring
 
 _PILOT_CHAINS, _PILOT_DRAWS, _RATE_ERROR = 1024, (2**20, 2**24, 2**28), 0.005
 _DEFAULT_P, _TRIAL_STEPS = (0, 0.5, 1), 10_000
-
-Replications = Float[np.ndarray, " replications"]
-
-
-class Estimates(NamedTuple):
-    """One entrant's V on each path."""
-
-    own: Replications  # centred at the path's own mean
-    centred: Callable[[float], Replications]  # as the study centres it, given the true mean
-
-
-Found = dict[str, Estimates]  # by entrant
-Row = dict[str, Any]
 
 
 def small_splitting(
@@ -130,31 +111,8 @@ def small_splitting(
             prefix = f"{label if sweep.has_labels else name}-"
             every[label] = _Runs(experiment, prefix, f"-{ending}", entrants, functions, chains)
             given[label] = known(experiment, means[label], tavcs[label])
-    # These are the same for every model, whose entrants differ in their lag alone.
-    p_of, centring = {x: _p_of(method) for x, method in entrants.items()}, every[label].centring
-    first = next(iter(p_of))
-
-    @functools.cache
-    def limit_law(t: float, p: float) -> Float[np.ndarray, " samples"] | None:
-        if np.isnan(p):
-            return None
-        own = experiment.named_key(f"limit-p{p}")
-        return np.asarray(theory.sample_limit(t, p, key=own, samples=samples, centring=centring))
-
-    @functools.cache
-    def limit(t: float, p: float) -> float:
-        if np.isnan(p):
-            return np.nan
-        return float(theory.limit_moments(t, p, centring=centring).variance)
-
-    def rows_at(t: float, epsilon: float, steps: int, found: Found, truth: Truth) -> Iterator[Row]:
-        for entrant, p in p_of.items():
-            row: Row = {"model": name} if methods is None else {"model": name, "method": entrant}
-            row |= {"p": p, "epsilon": epsilon, "steps": steps, "t": t, "replications": chains}
-            row |= _moments(found[entrant], found[first], truth)
-            row["limit"] = limit(t, p)
-            row["limit_ratio"] = limit(t, p) / limit(t, p_of[first])
-            yield row | _law(found[entrant], limit_law(t, p), truth) if samples else row
+    # The models' entrants differ in their lag alone, so the last model's stand for all.
+    limits = Limits(experiment, entrants, every[label].centring, samples)
 
     rows = []
     with progress_bar(progress, "Small splitting") as show:
@@ -166,22 +124,28 @@ def small_splitting(
         work, done = sum(sum(own.values()) for own in lengths.values()), 0
         for label, runs in every.items():
             with naming(runs.experiment.subject):
-                longest, found = max(lengths[label].values()), {}
+                longest = max(lengths[label].values())
                 truths = find_truths(runs.experiment, given[label], longest, chains)
+                scored: list[list[Row]] = [[] for _ in truths]
                 for (own_t, thinning), steps in lengths[label].items():
-                    found[own_t, thinning, steps] = runs.estimates(thinning, steps)
+                    run = {"epsilon": thinning, "steps": steps, "t": own_t, "replications": chains}
+                    for quantity, found in enumerate(runs.estimates(thinning, steps)):
+                        scored[quantity] += limits.rows(run, found, truths[quantity])
                     show((done := done + steps) / work)
-            for (quantity, truth), place in itertools.product(enumerate(truths), found):
-                for row in rows_at(*place, found[place][quantity], truth):
-                    row |= {"rate": rates[label]} if sweep.has_labels else {}
+            own_rate = {"rate": rates[label]} if sweep.has_labels else {}
+            for quantity, truth in enumerate(truths):
+                for row in scored[quantity]:
+                    if methods is None:
+                        del row["method"]
+                    row = {"model": name, **row, **own_rate}
                     rows.append(sweep.labelled(row, label, quantity, truth))
     functions.warn_of_failures()
 
-    known_ps = sorted({x for x in p_of.values() if not np.isnan(x)})
+    known_ps = sorted({x for x in limits.p_of.values() if not np.isnan(x)})
     grids = {"epsilon": epsilons, "t": ts, "p": known_ps, "limit_samples": samples}
     grids |= {} if sweep.has_labels else {"rate": rates[label]}
     settings = {"study": "small_splitting", "model": name, **grids, "replications": chains}
-    settings["centring"] = centring
+    settings["centring"] = limits.centring
     if methods is not None:
         settings |= {"methods": list(entrants), "estimators": estimators(entrants)}
     return from_rows(rows, settings | sweep.settings(truth))
@@ -214,7 +178,7 @@ class _Runs:
         return "true" if all(told) and not self.plain else "estimated"
 
     def rate(self, with_own_methods: bool) -> float:
-        """That of atom 0, with no thinning. With the study's own methods it runs in their kernel."""
+        """That of atom 0, with no thinning. With the study's methods it shares their kernel."""
         chains, model = min(self.chains, _PILOT_CHAINS), Thinned(self.experiment.model, 1.0)
         methods = [*self.ours.values()] if with_own_methods else [_method(0, model.traits().lag)]
         for draws in _PILOT_DRAWS:
@@ -269,15 +233,6 @@ def _method(p: float, lag: int) -> Derandomized | Standard | Rerandomized:
     return Standard(lag=lag) if p == 1 else Rerandomized(p, lag=lag)
 
 
-def _p_of(method: Any) -> float:
-    """The inverse of `_method`. NaN for an estimator that the limit laws do not cover."""
-    if getattr(method, "atom", None) != 0:  # Another atom has another rate, and so another t.
-        return np.nan
-    if type(method) is Rerandomized:
-        return float(method.p)
-    return {Derandomized: 0.0, Standard: 1.0}.get(type(method), np.nan)
-
-
 def _length(t: float, epsilon: float, rate: float) -> int:
     """The steps in which t regenerations are expected."""
     steps = t / max(epsilon * rate, 1e-300)
@@ -301,42 +256,3 @@ def _of_method(result: Estimate, centring: Centring) -> list[Estimates]:
         return by_quantity(result.tavc_at(mean))[quantity]
 
     return [x._replace(centred=functools.partial(centred, i)) for i, x in enumerate(estimates)]
-
-
-def _moments(estimates: Estimates, baseline: Estimates, truth: Truth) -> dict[str, float]:
-    def measure(mean: float, tavc: float) -> Measures:
-        centred, own = estimates.centred(mean) / tavc, estimates.own / tavc
-        return {
-            "mean": mean_and_error(centred),
-            "variance": variance_and_error(centred),
-            "ratio": variance_ratio_and_error(centred, baseline.centred(mean) / tavc),
-            "own_mean": mean_and_error(own),
-            "own_variance": variance_and_error(own),
-        }
-
-    with np.errstate(invalid="ignore"):  # An infinite estimate has no variance.
-        return with_errors(**truth.carry(measure))
-
-
-def _law(
-    estimates: Estimates, limit: Float[np.ndarray, " samples"] | None, truth: Truth
-) -> dict[str, float]:
-    shares = estimates.centred(truth.mean) / truth.tavc
-    if limit is None:
-        row = dict.fromkeys(("distance", "p_value", "noise_95"), np.nan)
-        return (
-            row | _quantiles("quantile", shares) | _quantiles("limit_quantile", np.array([np.nan]))
-        )
-
-    def test(mean: float, tavc: float) -> Any:
-        return scipy.stats.ks_2samp(estimates.centred(mean) / tavc, limit, method="asymp")
-
-    distance, error = truth.carry(lambda *x: {"distance": (test(*x).statistic, 0.0)})["distance"]
-    noise = scipy.stats.kstwobign.ppf(0.95) * np.sqrt(1 / len(shares) + 1 / len(limit))
-    row = {"distance": distance, "p_value": test(truth.mean, truth.tavc).pvalue}
-    row["noise_95"] = np.hypot(noise, 1.96 * error)
-    return row | _quantiles("quantile", shares) | _quantiles("limit_quantile", limit)
-
-
-def _quantiles(name: str, draws: Float[np.ndarray, " n"]) -> dict[str, float]:
-    return dict(zip((f"{name}[{x}]" for x in LEVELS), np.quantile(draws, LEVELS), strict=True))

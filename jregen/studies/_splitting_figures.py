@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 
 from jregen import theory
 from jregen.studies._labels import as_label
+from jregen.studies._layouts import errors_of
 from jregen.studies._legend import explain
 from jregen.studies._marks import draw_series, unjoined
 from jregen.studies._measurements import Measurements
-from jregen.studies._measures import AbstractKind, centring_of
+from jregen.studies._measures import AbstractKind, centring_of, truth_of
 from jregen.studies._offsets import side_by_side
+from jregen.studies._replications import quantile_errors
 from jregen.studies._scales import categories, log_if_wide, log_x, log_y
 from jregen.studies._series import BAND, GUIDE, Entrant, entrants_of, method_at
 from jregen.studies._style import panels
@@ -24,6 +26,8 @@ EPSILON, T = AXES["epsilon"], AXES["t"]
 MEAN = r"E $V\,/\,\sigma^2$"
 VARIANCE = r"Var $V\,/\,\sigma^4$"
 LEVEL = "level of the quantile, %"
+
+ByLevel = Float[np.ndarray, " level"]
 
 
 def draw(study: Measurements, kind: AbstractKind, columns: int, math: bool) -> Figure:
@@ -37,28 +41,47 @@ def draw(study: Measurements, kind: AbstractKind, columns: int, math: bool) -> F
     elif study.has("distance"):
         views.append(lambda axes: _quantiles(axes, entrants))
     if study.has("distance"):
-        views.append(lambda axes: _distances(axes, entrants))
+        views.append(lambda axes: _distances(axes, entrants, rows))
     if not (study["ratio"] == 1).all():
         views.append(lambda axes: _ratios(axes, study, math))
     figure, every = panels(len(views), columns)
     for view, axes in zip(views, every, strict=True):
         view(axes)
-    sentences = [kind.caption(study, math), figure_caption(study, kind, ["variance"])]
+    measures = [name for name in ("variance", "ratio", "distance") if study.has(name)]
+    sentences = [kind.caption(study, math), figure_caption(study, kind, measures)]
     if study.has("limit"):
         sentences.append("Lines are Brownian limits.")
     return explain(figure, " ".join(sentences))
 
 
-def draw_distances(axes: Axes, entrants: Sequence[Entrant], least: float) -> None:
-    """The distances to the limit laws. The band of noise reaches down to the foot of the axis."""
+def draw_distances(axes: Axes, entrants: Sequence[Entrant], every: Measurements) -> None:
+    """The distances to the limit laws. The axis has room for `every` row's distance."""
     for _, look, _, rows in entrants:
-        draw_series(axes, unjoined(look), rows["epsilon"], rows["distance"])
+        measured = rows["epsilon"], rows["distance"], errors_of(rows, "distance")
+        draw_series(axes, unjoined(look), *measured)
+    heights = np.concatenate([every["distance"], every["noise_95"]])
+    foot, top = np.nanmin(heights) / 1.5, np.nanmax(heights) * 1.6
     noise = max(x.rows["noise_95"].max() for x in entrants)
-    foot = min(least, noise) / 1.5
-    band = axes.axhspan(foot, noise, label="sampling noise, 95%", **BAND)
-    band.sticky_edges.y.append(foot)  # type: ignore[union-attr]
+    axes.axhspan(foot, noise, label="sampling noise, 95%", **BAND)
     _against_epsilon(axes, entrants)
+    axes.set_ylim(foot, top)
     log_y(axes)
+
+
+def over_limit(
+    rows: Measurements, levels: ByLevel, measured: ByLevel, limit: ByLevel
+) -> tuple[ByLevel, ByLevel | None]:
+    """Quantiles over those of the limit law, with their errors if the table has its sizes."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = measured / limit
+        if "replications" not in rows.table:
+            return ratios, None
+        own = quantile_errors(levels, measured, rows["replications"][0]) / limit
+        of_limit = (
+            quantile_errors(levels, limit, rows.settings.get("limit_samples", np.inf)) / limit
+        )
+    of_truth = truth_of(rows, "tavc_error") / (truth_of(rows, "tavc") or 1)
+    return ratios, np.hypot(own, ratios * np.hypot(of_limit, of_truth))
 
 
 def level_axis(axes: Axes, levels: Sequence[float]) -> None:
@@ -94,9 +117,9 @@ def _quantiles(axes: Axes, entrants: Sequence[Entrant]) -> None:
     for _, look, _, rows in entrants:
         last = rows["epsilon"].argmin()
         own, limit = ([rows[f"{x}quantile[{y}]"][last] for y in LEVELS] for x in ("", "limit_"))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            every.append(np.divide(own, limit))
-        draw_series(axes, unjoined(look), np.arange(len(LEVELS)), every[-1])
+        ratios, errors = over_limit(rows, *map(np.array, (LEVELS, own, limit)))
+        every.append(ratios)
+        draw_series(axes, unjoined(look), np.arange(len(LEVELS)), ratios, errors)
     level_axis(axes, LEVELS)
     log_if_wide(axes, np.concatenate(every))
     place = rf"{_at_t(entrants)}, $\varepsilon={rows['epsilon'][last]:g}$"
@@ -104,10 +127,10 @@ def _quantiles(axes: Axes, entrants: Sequence[Entrant]) -> None:
     axes.set(xlabel=LEVEL, ylabel="ratio", title=title)
 
 
-def _distances(axes: Axes, entrants: Sequence[Entrant]) -> None:
+def _distances(axes: Axes, entrants: Sequence[Entrant], rows: Measurements) -> None:
     limited = [x for x in entrants if not np.isnan(x.p)]
-    draw_distances(axes, limited, min(x.rows["distance"].min() for x in limited))
-    axes.set(ylabel="distance", title=f"K–S distance to the limit at {_at_t(entrants)}")
+    draw_distances(axes, limited, rows)
+    axes.set(ylabel="distance", title=f"Distance to the limit at {_at_t(entrants)}")
 
 
 def _ratios(axes: Axes, study: Measurements, math: bool) -> None:

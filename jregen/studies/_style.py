@@ -15,8 +15,8 @@ from jregen.studies._series import COLOURS, DASHES
 
 COLUMN_INCHES = 3.4
 PAGE_INCHES = 7.0
-_AXIS_LABELS_INCHES = 0.65
-_ROW_INCHES, _NARROW_ROW_INCHES = 2.1, 1.5
+_AXIS_LABELS_INCHES, _GAP_INCHES = 0.65, 0.08
+_ROW_INCHES, _SMALL_ROW_INCHES = 2.1, 1.6
 _MOST_PANELS_IN_A_STACK = 4
 MOST_PANELS_ACROSS = {1: 2, 2: 4}
 """By the figure's width in columns of a journal."""
@@ -107,8 +107,8 @@ def panels(
         rows = 2 if count == 4 else math.ceil(count / MOST_PANELS_ACROSS[columns])
         across = math.ceil(count / rows)
     rows, inches = math.ceil(count / across), COLUMN_INCHES if columns == 1 else PAGE_INCHES
-    is_narrow = inches / across < _ROW_INCHES
-    keywords.setdefault("height", 0.4 + rows * (_NARROW_ROW_INCHES if is_narrow else _ROW_INCHES))
+    is_small = inches / across < _ROW_INCHES or (columns == 1 and rows > 1)
+    keywords.setdefault("height", 0.4 + rows * (_SMALL_ROW_INCHES if is_small else _ROW_INCHES))
     figure, grid = subplots(rows, across, squeeze=False, **keywords)
     figure.set_figwidth(inches)
     for above, spare in zip(grid.flat[count - across :], grid.flat[count:], strict=False):
@@ -122,7 +122,9 @@ def panel_width(axes: Axes) -> float:
     figure: Any = axes.figure
     place: Any = axes.get_subplotspec()
     fraction = len(place.colspan) / place.get_gridspec().ncols
-    return 72 * (fraction * figure.get_figwidth() - _AXIS_LABELS_INCHES)
+    is_shared = fraction < 1 and len(axes.get_shared_y_axes().get_siblings(axes)) > 1
+    labels = fraction * _AXIS_LABELS_INCHES + _GAP_INCHES if is_shared else _AXIS_LABELS_INCHES
+    return 72 * (fraction * figure.get_figwidth() - labels)
 
 
 def render(figure: Figure) -> dict[str, bytes]:

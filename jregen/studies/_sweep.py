@@ -20,7 +20,7 @@ from jregen.drivers._simulation import step_count
 from jregen.drivers._stepping import Stepper
 from jregen.random import _streams as streams
 from jregen.studies._experiment import Experiment, Saving, file_name
-from jregen.studies._measurements import listed, model_cell
+from jregen.studies._measurements import model_cell, reprs_of
 from jregen.studies._truth import Truth
 
 Models = AbstractChain | Mapping[Any, AbstractChain]
@@ -76,7 +76,7 @@ class Sweep:
         for key, value in given.items():
             require(
                 model_cell(key) in found,
-                f"{name} has the key {key!r}, which is none of the models: {listed(found)}.",
+                f"{name} has the key {key!r}, which is none of the models: {reprs_of(found)}.",
             )
             found[model_cell(key)] = value
         return found
@@ -119,7 +119,7 @@ def _by_label(models: Mapping[Any, AbstractChain]) -> dict[Label, AbstractChain]
     labels = [model_cell(key) for key in models]
     require(
         len(set(labels)) == len(set(map(str, labels))) == len(models),
-        f"The keys of the models must differ as they are written, but are {listed(models)}.",
+        f"The keys of the models must differ as they are written, but are {reprs_of(models)}.",
     )
     return dict(zip(labels, models.values(), strict=True))
 

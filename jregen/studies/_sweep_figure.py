@@ -1,7 +1,6 @@
 """The figure of a sweep: one measure, with a panel for each quantity."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Real
@@ -9,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jregen._validation import require
-from jregen.studies._labels import as_label, wrapped
+from jregen.studies._labels import as_label
 from jregen.studies._layouts import errors_of
-from jregen.studies._legend import explain
+from jregen.studies._legend import explain, label_edges
 from jregen.studies._marks import BARS, draw_series, unjoined
-from jregen.studies._measurements import Measurements, listed
+from jregen.studies._measurements import Measurements, reprs_of
 from jregen.studies._measures import AbstractKind, baseline_of, labels_of, truth_note
 from jregen.studies._offsets import side_by_side
 from jregen.studies._scales import log_if_wide, log_x, names_x, number, signed_log_y, values_x
@@ -25,7 +24,6 @@ AXES = {"steps": "steps", "epsilon": r"thinning $\varepsilon$", "t": "expected r
 
 _PLACES = {"steps": "{} steps", "epsilon": r"$\varepsilon$ = {}", "t": "$t$ = {}"}
 _LARGEST_LINEAR_BIAS = 3  # A larger one would flatten all the others.
-_LONGEST_AXIS_LABEL, _LABEL_TYPE = 90, 9  # points
 
 
 def draw(
@@ -58,7 +56,7 @@ def draw(
         axes.set_title(_title(rows, varied, math))
     _horizontal_axis(every, study, x, math)
     measure_axis(every, measure, np.concatenate([study[measure], study[limit or measure]]))
-    _label_edges(every, _axis_label(study, x, math), _measure_label(study, kind, measure, math))
+    label_edges(every, _axis_label(study, x, math), _measure_label(study, kind, measure, math))
 
     fixed = [name for name in kind.places if name in others and name not in varied]
     sentences = [kind.caption(study, math, kind.heading(study, measure, math))]
@@ -97,7 +95,7 @@ def figure_caption(study: Measurements, kind: AbstractKind, measures: Sequence[s
 def _horizontal(study: Measurements, kind: AbstractKind, chosen: str | None) -> str:
     choices = [name for name in kind.axes if name in kind.places or name in labels_of(study)]
     if chosen is not None:
-        require(chosen in choices, f"x must be one of {listed(choices)}, not {chosen!r}.")
+        require(chosen in choices, f"x must be one of {reprs_of(choices)}, not {chosen!r}.")
         return chosen
     varied = [name for name in choices if len(study.distinct(name)) > 1]
     numeric = [name for name in varied if not study.is_text(name)]
@@ -143,14 +141,6 @@ def _horizontal_axis(every: Sequence[Axes], study: Measurements, x: str, math: b
         log_x(every[0], study[x])
 
 
-def _label_edges(every: Sequence[Axes], horizontal: str, vertical: str) -> None:
-    grid: Any = every[0].get_gridspec()
-    for axes in every[-grid.ncols :]:
-        axes.set_xlabel(wrapped(horizontal, _LONGEST_AXIS_LABEL * 2, _LABEL_TYPE))
-    for axes in every[:: grid.ncols]:
-        axes.set_ylabel(wrapped(vertical, _LONGEST_AXIS_LABEL, _LABEL_TYPE))
-
-
 def _title(rows: Measurements, varied: list[str], math: bool) -> str:
     def part(name: str) -> str:
         cell = rows[name][0].item()
@@ -170,5 +160,5 @@ def _axis_label(study: Measurements, x: str, math: bool) -> str:
 
 def _measure_label(study: Measurements, kind: AbstractKind, measure: str, math: bool) -> str:
     if (label := baseline_of(measure)) is not None:
-        return f"Var / Var({as_label(label, math)})"
+        return f"Variance ratio to {as_label(label, math)}"
     return kind.headings.get(measure) or as_label(measure)

@@ -12,7 +12,7 @@ from jregen.studies._typeset import Number, aligned_numbers, latex_width
 
 TEXT_INCHES = 6.5
 _TEXT_WIDTH = 0.99 * 72.27 * TEXT_INCHES  # points, with a margin for fonts a little wider
-_TALLEST = 570  # points; a text 9 in high then has room for the caption
+_TALLEST = 580  # points; a text 9 in high then has room for the caption
 _RULES, _LINE_SPACE = 20, 5  # points
 _FEWEST_IN_A_GROUP = 3  # rows
 _WIDTH_OF_NOTES = 0.94  # of the table's, which is known only from above
@@ -30,17 +30,16 @@ class Setting(NamedTuple):
     is_concise: bool  # 0.123(45) for 0.123 ± 0.045
 
 
-_NINE, _EIGHT = (
-    (r"\fontsize{9}{11}\selectfont", 9.25, 11),
-    (r"\fontsize{8}{10}\selectfont", 8.5, 10),
-)
+_NINE_POINTS = r"\fontsize{9}{11}\selectfont", 9.25, 11
+_EIGHT_POINTS = r"\fontsize{8}{10}\selectfont", 8.5, 10
 _AS_THE_TEXT = Setting("", 11.75, 14.5, 6, math.inf, False)  # whose type may be 12 pt
 _SETTINGS = (
     _AS_THE_TEXT,
-    Setting(*_NINE, padding=5, widest_text=14, is_concise=False),
-    Setting(*_NINE, padding=4, widest_text=14, is_concise=True),
-    Setting(*_EIGHT, padding=3, widest_text=8, is_concise=True),
+    Setting(*_NINE_POINTS, padding=5, widest_text=14, is_concise=False),
+    Setting(*_NINE_POINTS, padding=4, widest_text=14, is_concise=True),
+    Setting(*_EIGHT_POINTS, padding=3, widest_text=11, is_concise=True),
 )
+_LAST_RESORT = Setting(*_EIGHT_POINTS, padding=2.5, widest_text=6.5, is_concise=True)
 
 
 class Tabular:
@@ -66,7 +65,7 @@ class Tabular:
         return self._latex(self._groups)
 
     def pages(self) -> list[str]:
-        """The table in as few parts as fit a page each. A block or a group stays whole if it can."""
+        """The table in parts that fit a page each. A block or a group stays whole if it can."""
         blocks = [list(x) for _, x in itertools.groupby(self._groups, self._title)]
         parts = [x for block in blocks for x in self._parts_that_fit(block)]
         pages = parts[:1]
@@ -94,7 +93,7 @@ class Tabular:
         lines = sum(max(column.lines[row] for column in self._columns) for row in rows)
         lines += max(column.heading_lines for column in self._columns) + len(titles)
         lines += _lines(self._notes, _WIDTH_OF_NOTES * self.width) if self._notes else 0
-        return lines * self.setting.line + (len(groups) + len(titles)) * _LINE_SPACE + _RULES
+        return lines * self.setting.line + len(groups) * _LINE_SPACE + _RULES
 
     def _latex(self, groups: list[list[int]]) -> str:
         alignment = "".join(column.alignment for column in self._columns)
@@ -138,7 +137,8 @@ class Tabular:
 def fitted(tables: Sequence[Table], notes: Sequence[str]) -> Tabular:
     """The first of these layouts that fits the text's width, set as loosely as it can be."""
     tried = []
-    for table, setting in itertools.product(tables, _SETTINGS):
+    preferred = itertools.product(tables, _SETTINGS)
+    for table, setting in [*preferred, *((table, _LAST_RESORT) for table in tables)]:
         tried.append(Tabular(table, notes, setting))
         if tried[-1].fits():
             return tried[-1]
@@ -176,7 +176,7 @@ def _set(column: Column, setting: Setting) -> _SetColumn:
 
 
 def _groups(stubs: list[tuple]) -> list[list[int]]:
-    """The rows that share the start of their stubs, of which as much counts as leaves a few each."""
+    """The rows whose stubs begin alike, at the finest level that leaves a few in each group."""
     for depth in range(max(map(len, stubs), default=1) - 1, 0, -1):
         starts = [stub[:depth] for stub in stubs]
         groups = [list(x) for _, x in itertools.groupby(range(len(stubs)), starts.__getitem__)]
@@ -190,7 +190,8 @@ def _error_note(table: Table, setting: Setting) -> str:
     if not any(isinstance(cell, Number) and cell.error for cell in cells):
         return ""
     if setting.is_concise:
-        return r"Parentheses hold the standard error of the last digits: $0.123(45)$ is $0.123 \pm 0.045$."
+        example = r"$0.123(45)$ is $0.123 \pm 0.045$"
+        return f"Parentheses hold the standard error of the last digits: {example}."
     return r"Each $\pm$ gives one standard error."
 
 

@@ -13,7 +13,7 @@ from jregen._warnings import ReliabilityWarning, silencing, warn
 from jregen.methods import Auto, Derandomized
 from jregen.models import Thinned
 from jregen.studies._experiment import Experiment, by_quantity
-from jregen.studies._measurements import listed
+from jregen.studies._measurements import reprs_of
 from jregen.studies._replications import mean_and_error
 from jregen.weights._live import FittedChain
 
@@ -124,7 +124,7 @@ def _by_quantity(name: str, given: Any, experiment: Experiment) -> ByQuantity:
         except KeyError:
             raise ValueError(
                 f"{name} has the key {quantity!r}, which is none of the quantities: "
-                f"{listed(experiment.quantities)}."
+                f"{reprs_of(experiment.quantities)}."
             ) from None
         found[columns] = _numbers(f"{name}[{quantity!r}]", value, columns.size)
     return found
@@ -134,8 +134,9 @@ def _numbers(name: str, value: Any, count: int) -> ByQuantity:
     if value is None:
         return np.full(count, np.nan)
     array = np.asarray(value)
+    several = f" or {count} of them" if count > 1 else ""
     require(
         array.size in (1, count) and array.dtype.kind in "iuf" and np.isfinite(array).all(),
-        f"{name} must be one finite number{f' or {count} of them' * (count > 1)}, but is {value!r}.",
+        f"{name} must be one finite number{several}, but is {value!r}.",
     )
     return np.broadcast_to(array.ravel(), count).astype(np.float64)

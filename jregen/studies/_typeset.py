@@ -76,7 +76,7 @@ def rounded(value: float, error: float = np.nan) -> Number:
         return unrounded(value, 4)._replace(error="0" if is_exact else "")
     size = int(np.floor(np.log10(max(abs(value), error))))
     power = size if abs(size) > 3 else 0
-    places = 1 - int(np.floor(np.log10(error))) + power
+    places = 1 - int(f"{error:.1e}".partition("e")[2]) + power  # 0.0996 is 0.10
     parts = (round(number / 10.0**power, places) + 0.0 for number in (value, error))
     digits, error_digits = (f"{part:.{max(places, 0)}f}" for part in parts)
     return Number(digits, error_digits, str(power) if power else "")
@@ -121,34 +121,31 @@ def aligned_numbers(cells: Sequence[Number | str], is_concise: bool) -> tuple[li
     return latex, sum(map(_piece_width, widest))
 
 
-def _pieces(number: Number, is_concise: bool) -> tuple[str, ...]:
-    """What stands before the point, the value's decimals, the error, and the power."""
+def _pieces(number: Number, is_concise: bool) -> tuple[str, str, str]:
+    """What stands before the point, then the value's decimals, and then any ± with its error."""
     value = number.value.replace("inf", r"\infty").replace(",", "{,}").replace("nan", "00")
     whole, point, decimals = value.partition(".")
     power = number.power and rf" \times 10^{{{number.power}}}"
     if not number.error:
-        return whole, point + decimals, "", power
+        return whole, point + decimals + power, ""
     if is_concise:
         last_digits = number.error.lstrip("0.") if number.error.startswith("0.") else number.error
-        return whole, f"{point}{decimals}({last_digits})", "", power
-    opening, closing = "()" if power else ("", "")
-    return opening + whole, point + decimals, rf" \pm {number.error}{closing}", power
+        return whole, f"{point}{decimals}({last_digits}){power}", ""
+    opening, closing = ("(", ")") if power else ("", "")
+    return opening + whole, point + decimals, rf" \pm {number.error}{closing}{power}"
 
 
 def _padded(piece: str, widest: str) -> str:
-    def shape(text: str) -> str:
-        return re.sub(r"\d", "0", text)  # All digits are equally wide.
-
-    own, wanted = shape(piece), shape(widest)
-    if not own:
-        return wanted and rf"\phantom{{{'{}' * wanted.startswith(' ')}{wanted}}}"
-    # With the digits that it lacks, it may have the shape of the widest.
+    """The piece, with as much blank space after it as makes it as wide as the widest."""
+    own, wanted = (re.sub(r"\d", "0", x) for x in (piece, widest))  # Digits are equally wide.
     zeros = "0" * (len(wanted) - len(own))
-    if wanted.startswith(own):
-        return piece + (wanted[len(own) :] and rf"\phantom{{{wanted[len(own) :]}}}")
-    if own.replace("(", zeros + "(", 1) == wanted:
+    if own == wanted:
+        return piece
+    if wanted in (own + zeros, own.replace("(", zeros + "(", 1)):
         return rf"{piece}\phantom{{{zeros}}}"
-    return rf"\rlap{{${'{}' * piece.startswith(' ')}{piece}$}}" + _padded("", widest)
+    # An operator keeps the space around it only if something stands before it.
+    piece, wanted = ("{}" * x.startswith(" ") + x for x in (piece, wanted))
+    return (piece and rf"\rlap{{${piece}$}}") + rf"\phantom{{{wanted}}}"
 
 
 def _piece_width(piece: str) -> float:

@@ -2,14 +2,15 @@
 
 import numpy as np
 from _drawing import (
+    BARS,
     GUIDE,
     RELATIVE_ERROR,
-    categories,
     draw_series,
     explain,
     legend_entry,
     log_x,
     log_y,
+    names_x,
     other,
     side_by_side,
     unjoined,
@@ -19,13 +20,13 @@ from _replications import markdown
 from matplotlib.axes import Axes
 
 from jregen.studies import Study, series
-from jregen.studies._marks import BARS
 from jregen.studies._measures import INTERVAL
-from jregen.studies._style import PAGE_INCHES, blank
+from jregen.studies._style import COLUMN_INCHES, blank
 
 ARVIZ, BATCHES = "ArviZ", "batch means"
 LOOKS = {x: series(x) for x in ("derandomized", "multi-atom", "spectral", "auto", BATCHES)}
 LOOKS[ARVIZ] = other(5) | {"marker": "<"}  # which no other figure has
+SMALL = {"markersize": 3.4}  # Several stand side by side in a third of an inch.
 HEADLINE_STEPS = 10_000
 # Where regeneration wins, where it gains little, and where it loses.
 CHAINS_BY_LENGTH = ("pump 10", "queue, 0.8", "AR(1), 0.5, thinned")
@@ -41,30 +42,46 @@ jregen's own `interval()`, which allows for skew and for few cycles.
 
 def draw(table: Study) -> Figure:
     chains = [name for name in CHAINS_BY_LENGTH if name in table["model"]]
-    figure = blank(PAGE_INCHES, 5.8 if chains else 4.0)
-    grid = figure.add_gridspec(3 if chains else 2, max(len(chains), 1))
-    errors, coverage = figure.add_subplot(grid[0, :]), figure.add_subplot(grid[1, :])
+    inches = [1.9, 1.7, 2.6] if chains else [1.9, 1.7]  # of each row
+    figure = blank(COLUMN_INCHES, sum(inches))
+    grid = figure.add_gridspec(len(inches), 1, height_ratios=inches)
+    errors, coverage = figure.add_subplot(grid[0]), figure.add_subplot(grid[1])
+    errors.tick_params(labelbottom=False)
     headline = table.where(steps=HEADLINE_STEPS)
     _by_chain(errors, headline, "rmse")
     log_y(errors)
-    errors.set(ylabel=RELATIVE_ERROR, title=f"RMS error of $V$ at {HEADLINE_STEPS:,} steps")
+    errors.set(ylabel=RELATIVE_ERROR, title="RMS error of $V$")
     _by_chain(coverage, headline, "coverage")
     coverage.axhline(0.95, label="nominal 95%", **GUIDE)
-    coverage.set(ylabel="coverage", title=f"Coverage of {INTERVAL} at {HEADLINE_STEPS:,} steps")
-    for column, name in enumerate(chains):
-        _by_length(figure.add_subplot(grid[2, column]), table.where(model=name))
-    return explain(figure, BARS, columns=7)
+    coverage.set(ylabel="coverage", title="Coverage of the mean")
+    if chains:
+        by_length = grid[2].subgridspec(1, len(chains)).subplots(sharey=True, squeeze=False)[0]
+        for axes, name in zip(by_length, chains, strict=True):
+            _by_length(axes, table.where(model=name))
+        log_y(by_length[0])
+        by_length[0].set_ylabel(RELATIVE_ERROR)
+    caption = (
+        rf"Estimators of $\sigma^2$ on the same paths. Panels (a) and (b) are at "
+        f"{HEADLINE_STEPS:,} steps, and coverage is that of {INTERVAL} for all. The other panels "
+        f"have the error against the length of the run. {BARS}"
+    )
+    return explain(figure, caption)
 
 
 def _by_chain(axes: Axes, table: Study, name: str) -> None:
-    chains = [chain for chain, _ in table.groups("model")]
+    chains = table.distinct("model")
     for method, look in LOOKS.items():
         rows = table.where(method=method)
         places = np.array([chains.index(chain) for chain in rows["model"]])
         measured = places, rows[name], rows[f"{name}_error"]
-        draw_series(axes, unjoined(look), *measured)
+        draw_series(axes, unjoined(look) | SMALL, *measured)
         legend_entry(axes, method, look if method in METHODS_BY_LENGTH else unjoined(look))
-    categories(axes, chains)
+    chains_x(axes, chains)
+
+
+def chains_x(axes: Axes, chains: list[str]) -> None:
+    """A slot for each chain, in which the methods stand side by side."""
+    names_x([axes], chains)
     axes.set_xticks(np.arange(1, len(chains)) - 0.5, minor=True)
     axes.grid(axis="x", which="minor", color="0.9", linewidth=0.6)
     axes.tick_params("x", which="both", length=0)
@@ -74,10 +91,9 @@ def _by_chain(axes: Axes, table: Study, name: str) -> None:
 def _by_length(axes: Axes, table: Study) -> None:
     for method in METHODS_BY_LENGTH:
         rows = table.where(method=method)
-        draw_series(axes, LOOKS[method], rows["steps"], rows["rmse"], rows["rmse_error"])
+        draw_series(axes, LOOKS[method] | SMALL, rows["steps"], rows["rmse"], rows["rmse_error"])
     log_x(axes, table["steps"])
-    log_y(axes)
-    axes.set(xlabel="steps", ylabel=RELATIVE_ERROR, title=table["model"][0])
+    axes.set(xlabel="steps", title=table["model"][0])
 
 
 def tabulate(table: Study) -> str:

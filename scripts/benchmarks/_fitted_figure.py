@@ -2,12 +2,13 @@
 
 import numpy as np
 from _drawing import (
+    BARS,
     GUIDE,
     RELATIVE_ERROR,
     draw_series,
     explain,
     log_y,
-    side_by_side,
+    panels,
     unjoined,
     variant,
 )
@@ -15,11 +16,9 @@ from _figure import Figure
 from _replications import markdown
 from matplotlib.axes import Axes
 
-from benchmarks._accuracy_figure import ARVIZ, LOOKS
+from benchmarks._accuracy_figure import ARVIZ, LOOKS, SMALL, chains_x
 from jregen.studies import Study, series
-from jregen.studies._marks import BARS
 from jregen.studies._measures import INTERVAL
-from jregen.studies._style import PAGE_INCHES, blank
 
 FITTED, STORED, SPECTRAL, EQUAL_TIME = "fitted", "stored", "spectral", "spectral, equal time"
 MEDIAN, WORST = "multi-atom, median fit", "multi-atom, worst fit"
@@ -60,16 +59,19 @@ def _by_label(chain: Study) -> dict[str, Study]:
 
 def draw(table: Study) -> Figure:
     chains = {name: _by_label(rows) for name, rows in table.groups("model")}
-    figure = blank(PAGE_INCHES, 4.8)
-    errors, coverage = figure.subplots(2)
+    figure, (errors, coverage) = panels(2, 1, sharex=True, height=5.4)
     _by_chain(errors, chains, "rmse", [*_LOOKS])
     log_y(errors)
-    steps = table.settings["steps"]
-    errors.set(ylabel=RELATIVE_ERROR, title=f"RMS error of $V$ at {steps:,} steps")
+    errors.set(ylabel=RELATIVE_ERROR, title="RMS error of $V$")
     _by_chain(coverage, chains, "coverage", [MEDIAN, WORST, SPECTRAL, ARVIZ])
     coverage.axhline(0.95, label="nominal 95%", **GUIDE)
-    coverage.set(ylabel="coverage", title=f"Coverage of {INTERVAL}")
-    return explain(figure, BARS, columns=3)
+    coverage.set(ylabel="coverage", title="Coverage of the mean")
+    caption = (
+        f"Fitted weights beside their rivals, on the same paths of {table.settings['steps']:,} "
+        "steps. At equal time the spectral estimator takes more steps. Coverage is that of "
+        f"{INTERVAL} for all. {BARS}"
+    )
+    return explain(figure, caption)
 
 
 def _by_chain(axes: Axes, chains: dict[str, dict], measure: str, labels: list[str]) -> None:
@@ -79,17 +81,8 @@ def _by_chain(axes: Axes, chains: dict[str, dict], measure: str, labels: list[st
             np.concatenate([rows[label][name] for rows in chains.values()])
             for name in (measure, f"{measure}_error")
         )
-        draw_series(axes, unjoined(_LOOKS[label]), places, value, error, label=label)
-    axes.set_xticks(places, [_in_two_lines(name) for name in chains])
-    axes.set_xlim(-0.5, len(chains) - 0.5)
-    axes.set_xticks(places[1:] - 0.5, minor=True)
-    axes.grid(axis="x", which="minor", color="0.9", linewidth=0.6)
-    axes.tick_params("x", which="both", length=0)
-    side_by_side(axes)
-
-
-def _in_two_lines(name: str) -> str:
-    return name.replace(", ", "\n") if name.startswith("AR ") else name.replace(" ", "\n")
+        draw_series(axes, unjoined(_LOOKS[label]) | SMALL, places, value, error, label=label)
+    chains_x(axes, list(chains))
 
 
 def tabulate(table: Study) -> str:
