@@ -6,6 +6,7 @@ With s the score of each move, e ← (1 − w) e + s is the forward scan of the 
 
 The drivers run a chain that carries e. A pilot finds roughly where f and e are centred, so that one
 column of the run is the estimate's own series, and gets its error bar and its checks as any does.
+The weights are checked on f. The other columns need only their means, and get no estimator.
 """
 
 import math
@@ -28,7 +29,7 @@ from jregen._validation import (
 from jregen._variables import column_names
 from jregen._warnings import ReliabilityWarning, silencing
 from jregen._wrapper import AbstractWrapper, Step
-from jregen._xla import namespace, numpy_unless_traced
+from jregen._xla import namespace, numpy_unless_traced, under_transformation
 from jregen.checks._density import Cause, Causes, wrong_information, wrong_scores
 from jregen.checks._precedence import flag, flags_fault, flags_of, gravest, status_of
 from jregen.checks._precision import rounds_away
@@ -47,10 +48,12 @@ from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._single_steps import check_single_steps
 from jregen.methods import Derandomized, Spectral
+from jregen.methods._by_columns import Assignment, ByColumns
 from jregen.random import Noise
 from jregen.results._estimate import Estimate, estimate_of
 from jregen.results._function_estimate import FunctionEstimate
 from jregen.results._result import report
+from jregen.results._statistics import SufficientStatistics
 from jregen.sums._quadratic import cut_off
 
 # The pilot is the first eighth of the run, or so many steps.
@@ -106,28 +109,30 @@ def derivative(
     require_function_or_none(observe=observe)
     steps = step_count("steps", steps, least=1)
     family, observed = family_of(model, parameters, log_density, observe)
-    methods = Spectral(), Derandomized(lag=family.chain.traits().lag)
-
     varied = shapes_of(family.varied)
+    centres = _Centres.zero(count_of(observed), count_of(varied))
+    of_u = Assignment(Spectral(), centres.places("u"))
+    of_f = Assignment(Derandomized(lag=family.chain.traits().lag), centres.places("f"))
+    method = ByColumns((of_u, of_f))
 
-    def run(centres: _Centres, **settings: Any) -> tuple[Estimate, Estimate]:
+    def run(centres: _Centres, method: ByColumns, **settings: Any) -> Estimate:
         settings |= {"key": key, "chains": chains, "burn_in": burn_in}
-        return simulate(_Scored(family, centres), methods, **settings)
-
-    def pooled(result: Estimate) -> Estimate:
+        result = simulate(_Scored(family, centres), method, **settings)
         return result if chains is None else result.pool()
 
     with silencing(ReliabilityWarning):
-        centres = _Centres.zero(count_of(observed), count_of(varied))
-        pilot, _ = run(centres, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT)))
-        pilot = pooled(pilot)
+        # The pilot needs no error bar. In a direct call it has one, to share the run's kernel.
+        in_pilot = ByColumns(()) if under_transformation((family, key)) else method
+        pilot = run(
+            centres, in_pilot, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT))
+        )
         # Under `jit` a faulty pilot gives NaN, and the run itself should name the fault.
         centres, squares = jax.tree.map(
             namespace(pilot).nan_to_num, (centres.improved(pilot), centres.mean_squares(pilot))
         )
         causes = check_single_steps(model, family, centres.f, squares.score, key, burn_in)
-        spectral, regenerative = map(pooled, run(centres, steps=steps, progress=progress))
-    result = _named(_concluded(centres, spectral, regenerative, causes), observed, varied)
+        whole = run(centres, method, steps=steps, progress=progress)
+    result = _named(_concluded(centres, whole._statistics, causes), observed, varied)
     report(result)
     return result
 
@@ -170,6 +175,12 @@ class _Centres(NamedTuple):
         f, e, u = (np.zeros(centre.shape, centre.dtype) for centre in self)
         zeros: Any = f, e, u, e[0], e, u, e, e[0], e[0]
         return _Columns(*zeros)
+
+    def places(self, name: str) -> range:
+        """Where one of the `_Columns` lies among them all."""
+        sizes = [part.size for part in self.no_columns()]
+        first = sum(sizes[: _Columns._fields.index(name)])
+        return range(first, first + getattr(self.no_columns(), name).size)
 
     def columns(self, numbers: Float[Array, " column"]) -> _Columns:
         """Any attribute of a run's `Estimate`, by name."""
@@ -247,28 +258,26 @@ class _Scored(AbstractWrapper):
 @in_callers_mesh
 @numpy_unless_traced
 def _concluded(
-    centres: _Centres, spectral: Estimate, regenerative: Estimate, by_single_steps: Causes
+    centres: _Centres, statistics: SufficientStatistics, by_single_steps: Causes
 ) -> dict[str, Any]:
     """The numbers of a `FunctionEstimate`, each by value and parameter."""
-    xp, columns = namespace(centres, spectral), centres.columns
-    mean, draws = columns(spectral.mean), spectral._statistics.sums.draws[0, 0]
+    xp, columns = namespace(centres, statistics), centres.columns
     # A product of two light tails looks heavy for a long time, so its factors are judged instead.
-    alarms = spectral._statistics.sums.alarms
-    no_tails = alarms._replace(heavy_tail=xp.zeros_like(alarms.heavy_tail))
-    without_tails = estimate_of(spectral._statistics.with_sums(alarms=no_tails), ())
-    of_u = columns(without_tails.status).u
-    heavy_scores = columns(spectral.status).score == Status.HEAVY_TAIL
+    alarms, draws = statistics.sums.alarms, statistics.sums.draws[0, 0]
+    is_u = np.isin(np.arange(len(alarms.heavy_tail)), centres.places("u"))[:, None]
+    alarms = alarms._replace(heavy_tail=xp.where(is_u, 0, alarms.heavy_tail))
+    run = estimate_of(statistics.with_sums(alarms=alarms), ())
+    mean, status = columns(run.mean), columns(run.status)
     # The weights enter the value itself, so the checks of f by its cycles apply. It need not vary.
-    of_f = columns(regenerative.status).f
-    varies = (of_f != Status.CONSTANT) & (of_f != Status.ZERO_VARIANCE)
-    value, mcse = centres.improved(spectral).u, columns(spectral.mcse).u / mean.d
-    wrong = _scores_are_wrong(mean, centres.mean_squares(spectral), draws)
+    varies = (status.f != Status.CONSTANT) & (status.f != Status.ZERO_VARIANCE)
+    value, mcse = centres.improved(run).u, columns(run.mcse).u / mean.d
+    wrong = _scores_are_wrong(mean, centres.mean_squares(run), draws)
     unscored = mean.unscored > 0  # Single steps fail for that too, but it says more.
     causes = xp.where(wrong, Cause.SCORES, by_single_steps * ~unscored).astype(np.int32)
     flags = gravest(
-        flags_of(of_u),
-        (flags_of(of_f) * varies)[:, None],
-        flag(Status.HEAVY_TAIL, heavy_scores),
+        flags_of(status.u),
+        (flags_of(status.f) * varies)[:, None],
+        flag(Status.HEAVY_TAIL, status.score == Status.HEAVY_TAIL),
         flag(Status.LOW_PRECISION, rounds_away(value, mcse)),
         flag(Status.BAD_SCORES, mean.undefined > 0),
         flag(Status.WRONG_DENSITY, wrong.any() | (causes != Cause.NONE)),
@@ -281,10 +290,10 @@ def _concluded(
     return {
         "value": known(value),
         "mcse": known(mcse),
-        "dof": known(columns(spectral.dof).u),
+        "dof": known(columns(run.dof).u),
         "status": status_of(flags),
-        "_skew": columns(spectral._skew).u,
-        "_excess": columns(spectral._excess).u,
+        "_skew": columns(run._skew).u,
+        "_excess": columns(run._excess).u,
         "_remark": xp.broadcast_to(
             len(Cause) * np.arange(len(causes), dtype=np.int32) + causes, value.shape
         ),

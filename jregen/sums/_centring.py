@@ -5,13 +5,24 @@ unknown mean, a known one and a pooled one. The shift follows the mean and the s
 data, so nothing cancels or overflows.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jregen._xla import namespace, power_of_two_below
-from jregen.sums._forms import Columns, Form, PerLane, Sum, fraction_of, grouped, map_sums, product
+from jregen.sums._forms import (
+    Columns,
+    Form,
+    OfColumns,
+    PerLane,
+    Sum,
+    fraction_of,
+    grouped,
+    map_sums,
+    product,
+)
 
 
 class Centring(NamedTuple):
@@ -49,6 +60,12 @@ def transform(tree: PyTree, offset: Columns, stretch: Any = None, pace: Any = No
     """Apply x → stretch x − offset d, then z → pace z, to every sum in `tree`."""
 
     def move(node: Any) -> Any:
+        if isinstance(node, OfColumns):
+            own = slice(node.columns.start, node.columns.stop)
+            moved = transform(
+                node.sums, offset[own], None if stretch is None else stretch[own], pace
+            )
+            return dataclasses.replace(node, sums=moved)
         if isinstance(node, Sum):
             if node.x is not None:
                 x = node.x if stretch is None else stretch * node.x

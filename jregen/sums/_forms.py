@@ -83,6 +83,15 @@ class Form(_Arithmetic):
         return namespace(self.xx).einsum("...iil->...il", self.xx) if self.full else self.xx
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OfColumns:
+    """Sums that have only some of a run's columns."""
+
+    sums: PyTree
+    columns: range = dataclasses.field(metadata={"static": True})
+
+
 def add_trees(first: PyTree, second: PyTree) -> Any:
     """The sum of two pytrees."""
     return jax.tree.map(operator.add, first, second)
@@ -119,8 +128,8 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def map_sums(function: Callable[[Any], Any], tree: PyTree) -> Any:
-    """Apply `function` to each `Sum` and `Form` in `tree`, and to each array outside them."""
-    return jax.tree.map(function, tree, is_leaf=lambda node: isinstance(node, _Arithmetic))
+    """Apply `function` to each `Sum`, `Form` and `OfColumns`, and to each array outside them."""
+    return jax.tree.map(function, tree, is_leaf=lambda x: isinstance(x, _Arithmetic | OfColumns))
 
 
 def fraction_of(part: Any, whole: Any) -> Array:
