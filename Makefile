@@ -6,7 +6,7 @@ FIGURES = two_state_table pump_table compare_algorithms small_splitting accelera
 	cycle_tails permuted_tables rare_failure atoms_accuracy short_chains sequential_coverage \
 	finite_horizons sampler_coverage rate_by_dimension benchmark_accuracy \
 	spectral_accuracy sampler_accuracy thinned_weights reliability derivative_coverage tavc_coverage \
-	fitted_weights
+	fitted_weights derivative_speed sweep_page
 
 .PHONY: run test figures speed gpu-check speed-newest versions newest
 
