@@ -142,7 +142,7 @@ def single_precision(weight: float, options: Options, generator: np.random.Gener
             errors["jregen.estimate"].append(library(narrow, weights) / exact - 1)
             errors["plain scan"].append(float(plain_scan(narrow, weights)) / exact - 1)
     return [
-        {"method": name, "weight": weight, **with_errors(error=root_mean_square(found))}
+        {"method": name, "weight": weight, **with_errors(error=root_mean_square(np.array(found)))}
         for name, found in errors.items()
     ]
 

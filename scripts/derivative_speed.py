@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ Call = Callable[[jax.Array], object]
 
 
 def contenders(case: Case, chains: int, steps: int) -> dict[str, Call]:
-    settings = {"chains": chains, "steps": steps, "observe": case.observe}
+    settings: dict[str, Any] = {"chains": chains, "steps": steps, "observe": case.observe}
     model, given = case.model(case.parameter), (case.model, case.parameter, case.log_density)
     return {
         "derivative": lambda key: jregen.derivative(*given, key=key, **settings),
@@ -52,7 +53,8 @@ def measure_case(case: Case, chains: int, steps: int, options: Options) -> dict[
 
 def measure(options: Options) -> dict[str, Rows]:
     jax.config.update("jax_enable_compilation_cache", False)
-    cases = [(name, *size) for size in options.sizes for name in options.chains or CASES]
+    names = options.chains or CASES
+    cases = [(name, chains, steps) for chains, steps in options.sizes for name in names]
     rows = []
     with quietly():
         for name, chains, steps in progress(cases, "derivatives"):

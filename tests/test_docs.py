@@ -94,7 +94,17 @@ def the_fit_is_as_printed(found, text):
         np.testing.assert_allclose(tavc, exact, rtol=0.15)
 
 
+def the_page_is_that_of_the_example(found, text):
+    study, committed = found["study"], jregen.studies.Study.load(ROOT / "figures" / "queues")
+    for name in ("bias", "rmse", "coverage", "true_tavc"):
+        np.testing.assert_allclose(study[name], committed[name], rtol=1e-6)
+    assert repr(study.where(model=0.7, quantity="wait")) in text
+    saved = pathlib.Path("queues.tex").read_bytes()
+    assert saved == (ROOT / "figures" / "queues.tex").read_bytes()
+
+
 CLAIMS = {
+    "studies.md": the_page_is_that_of_the_example,
     "your-own-chain.md": the_fit_is_as_printed,
     "files.md": the_logs_are_as_printed,
     "scale.md": the_sweep_is_as_printed,

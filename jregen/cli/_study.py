@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import jregen
 from jregen._chain import Traits
@@ -102,9 +103,8 @@ def _measure(options: argparse.Namespace, models: _Models) -> Study:
     if "quantity" not in study.table:
         return study
     renamed = dict(zip(study.distinct("quantity"), names, strict=True))
-    return Study(
-        study.table | {"quantity": [renamed[x] for x in study["quantity"]]}, study.settings
-    )
+    quantities = np.array([renamed[name] for name in study["quantity"]])
+    return Study(study.table | {"quantity": quantities}, study.settings)
 
 
 def _truths(study: Study) -> list[str]:

@@ -49,6 +49,7 @@ class EmpiricalLaw(eqx.Module):
         if elapsed is None:
             return (xp.ceil(wanted).astype(int) - 1).clip(0, count - 1)
         pairs = xp.ravel(columns), xp.ravel(wanted)
+        ranks: Any
         if xp is np:
             ranks = [np.searchsorted(elapsed[own, :-1], x) for own, x in zip(*pairs, strict=True)]
         else:

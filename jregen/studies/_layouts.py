@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jregen.studies._measurements import Measurements
-from jregen.studies._measures import AbstractKind, is_sweep, labels_of
+from jregen.studies._measures import AbstractKind, fixed_note, is_sweep, labels_of
 from jregen.studies._typeset import Number, latex_text, rounded, unrounded
 
 _SHARES = ("flagged", "spectral")  # of the replications, stored without their errors
@@ -28,6 +28,7 @@ class Table(NamedTuple):
     columns: list[Column]
     stubs: int
     titles: list[str]  # of each row
+    note: str = ""
 
 
 def layouts(
@@ -81,8 +82,10 @@ def _entrants_across(
     study: Measurements, kind: AbstractKind, measures: Sequence[str], math: bool
 ) -> Table:
     """A block of rows for each measure."""
-    keys, entrant = [*labels_of(study), *kind.places], entrant_column(study)
-    stubs = list(zip(*(_key_cells(study, name, math) for name in keys), strict=True))
+    varied = [name for name in kind.places if len(study.distinct(name)) > 1]
+    keys, entrant = [*labels_of(study), *varied], entrant_column(study)
+    by_key = [_key_cells(study, name, math) for name in keys]
+    stubs = [tuple(cells[row] for cells in by_key) for row in range(len(study))]
     entrants = _key_cells(study, entrant, math)
     rows: dict[tuple, dict[Any, Number]] = {}
     for measure in measures:
@@ -95,7 +98,7 @@ def _entrants_across(
     for own in dict.fromkeys(entrants):
         heading = own if isinstance(own, str) else f"$p={own.value}$"
         columns.append(Column(heading, [row.get(own, rounded(np.nan)) for row in rows.values()]))
-    return Table(columns, len(keys), titles)
+    return Table(columns, len(keys), titles, fixed_note(study, kind.places))
 
 
 def _key_cells(study: Measurements, name: str, math: bool) -> Any:

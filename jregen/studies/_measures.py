@@ -16,6 +16,9 @@ LABELS = ("model", "quantity")
 
 Show = str | Sequence[str] | None
 
+PLACES = {"steps": "{} steps", "epsilon": r"$\varepsilon$ = {}", "t": "$t$ = {}"}
+"""How to say which runs a row is of."""
+
 _CENTRES = {"true": "the true mean", "estimated": "each path's own mean"}
 _ERROR = re.compile(r"_error(\[|$)")
 
@@ -209,6 +212,13 @@ def first_ratio(study: Measurements) -> list[str]:
 def baseline_of(column: str) -> str | None:
     """The label in `ratio[label]`."""
     return column.removeprefix("ratio[")[:-1] if column.startswith("ratio[") else None
+
+
+def fixed_note(study: Measurements, places: Sequence[str]) -> str:
+    """In LaTeX, the values of those of these places that all the rows share."""
+    fixed = [name for name in places if len(study.distinct(name)) == 1]
+    values = [PLACES[name].format(exact(study[name][0].item())) for name in fixed]
+    return f"Each run has {' and '.join(values)}." if fixed else ""
 
 
 def truth_of(study: Measurements, name: str) -> float:

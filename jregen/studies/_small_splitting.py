@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import numbers
 import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -217,7 +215,7 @@ class _Runs:
 
 
 def _require_rate(rate: Any) -> None:
-    is_chance = isinstance(rate, numbers.Real | np.ndarray | jax.Array) and 0 < rate <= 1
+    is_chance = np.ndim(rate) == 0 and np.asarray(rate).dtype.kind in "iuf" and 0 < rate <= 1
     require(rate is None or is_chance, f"rate must be above 0 and at most 1, not {rate}.")
 
 

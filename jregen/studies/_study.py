@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
 
 from jregen._files import replacing
@@ -54,10 +55,7 @@ class Study(Measurements):
         try:
             study = cls(*from_csv(file.read_bytes()))
             if kind := kind_of(study):
-                lacking = [name for name in kind.required if name not in study.table]
-                require(not lacking, f"it lacks the columns {', '.join(lacking)}")
-                for name in ("steps", *kind.places):
-                    require(study[name] > 0, f"one of its rows has no number in its column {name}")
+                _require_whole(study, kind)
         except ValueError as error:
             raise ValueError(f"{file} is not a saved study: {error}.") from None
         return study
@@ -209,6 +207,20 @@ def notes_of(study: Study, show: Show = None) -> list[str]:
     """What a reader of `main_cells` must know."""
     kind = kind_of(study)
     return [note.text for note in kind.notes(study, _printed(study, kind, show))] if kind else []
+
+
+def _require_whole(study: Study, kind: AbstractKind) -> None:
+    """Refuse a loaded table that could not be drawn or typeset."""
+    lacking = [name for name in kind.required if name not in study.table]
+    require(not lacking, f"it lacks the columns {', '.join(lacking)}")
+    no_number = "one of its rows has no number in its column"
+    for name in ("steps", *kind.places):
+        require(study[name] > 0, f"{no_number} {name}")
+    for name in labels_of(study):
+        require(study.is_text(name) or np.isfinite(study[name]), f"{no_number} {name}")
+    require(isinstance(study.settings.get("model_label", ""), str), "its model_label is not text")
+    count = study.settings.get("replications", 2)
+    require(isinstance(count, int) and count > 1, "its replications is not a whole number above 1")
 
 
 def _printed(study: Study, kind: AbstractKind, show: Show) -> list[str]:

@@ -13,16 +13,21 @@ from jregen.studies._layouts import errors_of
 from jregen.studies._legend import explain, label_edges
 from jregen.studies._marks import BARS, draw_series, unjoined
 from jregen.studies._measurements import Measurements, reprs_of
-from jregen.studies._measures import AbstractKind, baseline_of, labels_of, truth_note
+from jregen.studies._measures import (
+    PLACES,
+    AbstractKind,
+    baseline_of,
+    fixed_note,
+    labels_of,
+    truth_note,
+)
 from jregen.studies._offsets import side_by_side
 from jregen.studies._scales import log_if_wide, log_x, names_x, number, signed_log_y, values_x
 from jregen.studies._series import GUIDE, SECOND_GUIDE, entrants_of
 from jregen.studies._style import MOST_PANELS_ACROSS, panels
-from jregen.studies._typeset import exact
 
 AXES = {"steps": "steps", "epsilon": r"thinning $\varepsilon$", "t": "expected regenerations $t$"}
 
-_PLACES = {"steps": "{} steps", "epsilon": r"$\varepsilon$ = {}", "t": "$t$ = {}"}
 _LARGEST_LINEAR_BIAS = 3  # A larger one would flatten all the others.
 
 
@@ -58,14 +63,13 @@ def draw(
     measure_axis(every, measure, np.concatenate([study[measure], study[limit or measure]]))
     label_edges(every, _axis_label(study, x, math), _measure_label(study, kind, measure, math))
 
-    fixed = [name for name in kind.places if name in others and name not in varied]
-    sentences = [kind.caption(study, math, kind.heading(study, measure, math))]
-    if fixed:
-        values = [_PLACES[name].format(exact(study[name][0].item())) for name in fixed]
-        sentences.append(f"Each run has {' and '.join(values)}.")
-    if limit and study.has(limit):
-        sentences.append("Lines are Brownian limits.")
-    return explain(figure, " ".join([*sentences, figure_caption(study, kind, [measure])]))
+    sentences = [
+        kind.caption(study, math, kind.heading(study, measure, math)),
+        fixed_note(study, [name for name in kind.places if name != x]),
+        "Lines are Brownian limits." if limit and study.has(limit) else "",
+        figure_caption(study, kind, [measure]),
+    ]
+    return explain(figure, " ".join(filter(None, sentences)))
 
 
 def measure_axis(every: Sequence[Axes], measure: str, values: Real[np.ndarray, " n"]) -> None:
@@ -148,7 +152,7 @@ def _title(rows: Measurements, varied: list[str], math: bool) -> str:
             return as_label(cell, math)
         if name == "model":
             return f"{_axis_label(rows, name, math)} {number(cell)}"
-        return _PLACES[name].format(number(cell))
+        return PLACES[name].format(number(cell))
 
     quantity = ["quantity"] if "quantity" in rows.table else []
     return ", ".join(map(part, dict.fromkeys(quantity + varied)))

@@ -50,7 +50,7 @@ class Tabular:
         self._columns = [_set(column, setting) for column in table.columns]
         between = 2 * setting.padding / setting.em * (len(self._columns) - 1)
         self.width = sum(column.width for column in self._columns) + between
-        self._notes = " ".join(filter(None, [_error_note(table, setting), *notes]))
+        self._notes = " ".join(filter(None, [table.note, _error_note(table, setting), *notes]))
         self._stubs = [
             (title, *(column.cells[row] for column in table.columns[: table.stubs]))
             for row, title in enumerate(table.titles)

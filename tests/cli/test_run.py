@@ -172,7 +172,11 @@ def test_whole_cycles_remove_the_bias_of_short_chains(command):
         ("run pump --trust-checkpoint", "needs --checkpoint"),
         ("study compare pump --methods best", "not file.py:name or one of"),
         ("study compare pump --p 0.5", "applies to none"),
-        ("study compare pump --observe rates", "one number for each draw"),
+        ("study compare repairable --components 2 3 --failure 0.1 0.2", "Only one parameter"),
+        ("study compare two-state --flip 0.1 0.1", "a value twice"),
+        ("study compare two-state --flip 0.1 0.2 --mean 1 2 3", "one for each of the 2 models"),
+        ("study compare single-server --service fixed,slow", "invalid choice: 'slow'"),
+        ("study compare two-state --show speed", "invalid choice: 'speed'"),
         ("study compare pump --out nowhere/race", "folder"),
         ("study compare pump --out race --csv race.csv", "named twice"),
         ("study small-splitting pump --epsilon 0.1,2", "at most 1, not 2"),
@@ -208,6 +212,18 @@ def test_a_model_in_a_file_runs_and_races(command, write):
     for row in command.json(f"{line} --out race")["rows"]:
         assert row["bias"] == pytest.approx(-1 / row["steps"], abs=5 * row["bias_error"])
     assert jregen.studies.Study.load("race")["method"].tolist() == ["marginal"] * 2
+
+
+def test_a_study_sweeps_a_parameter_and_names_the_quantities(command, tmp_path):
+    line = "study compare repairable --failure 0.5,1 --components 1 --methods standard --steps 50"
+    line += f" --replications 20 --mean 0.5 --tavc 0.3 0.25 --show ratio rmse --out {tmp_path}/a"
+    outcome = command(line)
+    assert "failure 1.0, down: mean 0.5, σ² 0.25" in outcome.out
+    assert "bias" not in outcome.out
+    study = jregen.studies.Study.load(tmp_path / "a")
+    assert study["quantity"].tolist() == ["up", "down"] * 2
+    assert study["true_tavc"].tolist() == [0.3, 0.3, 0.25, 0.25]
+    assert "failure & Quantity" in (tmp_path / "a.tex").read_text(encoding="utf-8")
 
 
 def test_a_study_prints_its_table(command):

@@ -11,6 +11,7 @@ from _figure import ROOT
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from jregen._method_names import METHODS
 from jregen.studies import Study, series, style
@@ -36,11 +37,17 @@ DRAWINGS = {
     "algorithms": "compare_algorithms.draw_races",
     "algorithms_float32": "compare_algorithms.draw_float32",
 }
-PAGE_HEIGHT = 7
+PAGE_HEIGHT, COLUMN_WIDTH, SMALLEST_TYPE = 7, 3.4, 8
+# Exact values, single timings and published numbers have no error bars.
+WITHOUT_BARS = {"algorithms": 18, "permuted_tables": 4, "pump_table": 9, "two_state_table": 4}
 
 
 def mark(line):
     return to_hex(line.get_color()), line.get_marker()
+
+
+def fill(line):
+    return line.get_fillstyle(), to_hex(line.get_markerfacecolor()) == "#ffffff"
 
 
 def stroke(line):
@@ -79,6 +86,13 @@ def assert_passes(figure, method_of=named_method):
     for label, key in legend.items():
         assert not isinstance(key, Line2D) or METHOD_OF.get(mark(key)) == method_of(label), label
     assert figure.get_figheight() <= PAGE_HEIGHT
+    with style():
+        written = [x for x in figure.findobj(Text) if x.get_visible() and x.get_text().strip()]
+    assert min(text.get_fontsize() for text in written) >= SMALLEST_TYPE
+    assert not [x for x in written if re.search(r"[a-z]\.( |$)|standard errors?\b", x.get_text())]
+    assert figure.caption.endswith(".")
+    in_grey = [(x.get_marker(), fill(x), stroke(x)[1], x.get_linestyle() == "None") for x in keys]
+    assert len(set(map(str, in_grey))) == len(keys)
     texts = [*figure.legends]
     for letter, axes in zip(string.ascii_lowercase, figure.axes, strict=False):
         assert len(figure.axes) == 1 or axes.get_title("left").startswith(f"({letter})")
@@ -103,13 +117,22 @@ def assert_passes(figure, method_of=named_method):
 @pytest.mark.parametrize("name", sorted(x.stem for x in (ROOT / "figures").glob("*.png")))
 def test_a_committed_figure(name):
     table = Study.load(ROOT / "figures" / name)
-    if name.startswith("small_splitting"):
-        assert_passes(table.plot())
-        return
-    script, function = DRAWINGS[name].split(".")
-    with style():
-        figure = getattr(importlib.import_module(script), function)(table)
+    if name in DRAWINGS:
+        script, function = DRAWINGS[name].split(".")
+        with style():
+            figure = getattr(importlib.import_module(script), function)(table)
+    else:
+        figure = table.plot(columns=1)
     assert_passes(figure)
+    assert figure.get_figwidth() == COLUMN_WIDTH
+    assert series_without_bars(figure) == WITHOUT_BARS.get(name, 0)
+    committed = (ROOT / "figures" / f"{name}.tex").read_text(encoding="utf-8")
+    assert figure.caption in " ".join(committed.split())
+
+
+def series_without_bars(figure):
+    drawn = (series for axes in figure.axes for series in axes.containers)
+    return sum(not x.has_yerr for x in drawn if np.isfinite(x[0].get_xydata()).all(1).any())
 
 
 ENTRANTS = {
@@ -148,6 +171,7 @@ def thinning(ps):
     for t, epsilon, label in itertools.product((1, 6), (0.3, 0.2, 0.01), ENTRANTS):
         p = ps.get(label, np.nan)
         row = {"model": "m", "method": label, "p": p, "epsilon": epsilon, "steps": 100, "t": t}
+        row["replications"] = 1000
         row |= {"mean": 0.9, "variance": 0.3, "ratio": 0.8}
         row |= {f"{name}_error": 0.02 for name in ("mean", "variance", "ratio")}
         row |= dict.fromkeys(("limit", "limit_ratio", "distance", "noise_95"), 0.1 + p / 4)
@@ -171,11 +195,73 @@ def test_a_study(study, columns, panels):
     figure = study.plot(columns=columns)
     assert_passes(figure, entrant_method)
     assert len(figure.axes) == panels
+    assert not series_without_bars(figure)
     keys = [x for x in legend_of(figure).values() if isinstance(x, Line2D)][: len(ENTRANTS)]
     assert len({(*mark(x), x.get_markerfacecolor()) for x in keys}) == len(ENTRANTS)
     if "rmse" in study.table:
         is_wide = study["rmse"].max() > 10 * study["rmse"].min()
         assert figure.axes[1].get_yscale() == ("log" if is_wide else "linear")
+
+
+def sweep(models, quantities, lengths=(1000,), methods=6):
+    """The error grows tenfold from each model to the next."""
+    rows = [
+        {"model": model, "quantity": quantity, "method": label, "steps": n}
+        | dict.fromkeys(("bias", "rmse", "coverage"), size)
+        | dict.fromkeys(("bias_error", "rmse_error", "coverage_error"), size / 10)
+        for (place, model), quantity, n in itertools.product(enumerate(models), quantities, lengths)
+        for number, label in enumerate(list(ENTRANTS)[:methods])
+        for size in [10.0**place * (1 + number) / n]
+    ]
+    return study_of(rows, study="compare", model_label="load")
+
+
+LOADS, TWO = (0.9, 0.5, 0.7), ("wait", "delayed")
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(
+    ("study", "panels", "horizontal"),
+    [
+        (sweep(LOADS, TWO), 2, "load"),
+        (sweep(LOADS, TWO, (1000, 10_000), methods=3), 4, "load"),
+        (
+            sweep(["M/M/1", "Erlang services", "fixed", "uniform arrivals"], TWO, methods=3),
+            2,
+            "load",
+        ),
+        (sweep(["M/M/1", "M/D/1"], TWO, (100, 1000), methods=3), 4, "steps"),
+        (sweep([1], [f"rate[{x}]" for x in range(7)], (100, 1000), methods=3), 7, "steps"),
+    ],
+    ids=["loads", "loads and lengths", "names", "names and lengths", "many quantities"],
+)
+def test_a_sweep(study, panels, horizontal, columns):
+    figure = study.plot(columns=columns)
+    assert_passes(figure, entrant_method)
+    assert len(figure.axes) == panels
+    assert not series_without_bars(figure)
+    assert figure.axes[-1].get_xlabel() == horizontal
+    assert {axes.get_yscale() for axes in figure.axes} == {"log"}
+    titles = [axes.get_title("left").split(maxsplit=1)[1] for axes in figure.axes]
+    assert len(set(titles)) == panels
+    assert {title.split(",")[0] for title in titles} == set(study["quantity"])
+
+
+def test_a_sweep_draws_the_chosen_measure_against_the_chosen_axis():
+    study = sweep(LOADS, TWO, (100, 1000), methods=1)
+    (series,) = study.plot().axes[2].containers  # the wait at 1,000 steps
+    np.testing.assert_allclose(series[0].get_xydata(), [[0.5, 0.01], [0.7, 0.1], [0.9, 0.001]])
+    np.testing.assert_allclose(series[2][0].get_segments()[0], [[0.5, 0.009], [0.5, 0.011]])
+    figure = study.where(model=0.7).plot(x="steps", measure="coverage")
+    np.testing.assert_allclose(
+        figure.axes[0].containers[0][0].get_xydata(), [[100, 1], [1000, 0.1]]
+    )
+    assert figure.caption.startswith("Coverage of estimators")
+    assert "for load $0.7$" in figure.caption
+    with pytest.raises(ValueError, match="x must be one of 'model', 'steps', not 'epsilon'"):
+        study.plot(x="epsilon")
+    with pytest.raises(ValueError, match="measure names 'speed', which is none of the measures"):
+        study.plot(measure="speed")
 
 
 def test_only_markers_that_coincide_leave_their_place():

@@ -1,11 +1,14 @@
 import _figure
 import numpy as np
 import pytest
+import scipy.stats
 from _figure import count, make_parser, parse, progress, publish, read_table
 from _replications import mean_and_error, plus_minus, variance_and_error, variance_ratio_and_error
 
 from jregen.studies import _study, legend_above, series, subplots
+from jregen.studies._replications import quantile_errors
 from jregen.studies._series import COLOURS
+from jregen.studies._splitting_figures import LEVELS
 
 
 def measure(options):
@@ -43,7 +46,7 @@ def folder(tmp_path):
 
 def test_writes_vector_figure_bitmap_and_numbers_with_their_settings(folder):
     files = contents(folder)
-    assert sorted(files) == ["first.csv", "first.pdf", "first.png", "second.csv"]
+    assert sorted(files) == ["first.csv", "first.pdf", "first.png", "first.tex", "second.csv"]
     assert b"/FontFile2" in files["first.pdf"]
     assert b"/Type3" not in files["first.pdf"]
     assert b"/Subtype /Image" not in files["first.pdf"]
@@ -124,12 +127,22 @@ def test_standard_errors_match_their_exact_values():
     assert abs(ratio - 2) < 5 * error
 
 
+@pytest.mark.parametrize("law", [scipy.stats.norm(3, 2), scipy.stats.gamma(2)])
+def test_the_errors_of_quantiles_are_near_their_exact_values(law):
+    levels = np.array(LEVELS)
+    exact = np.sqrt(levels * (1 - levels) / 1000) / law.pdf(law.ppf(levels))
+    found = quantile_errors(levels, law.ppf(levels), 1000)
+    np.testing.assert_allclose(found[1:-1], exact[1:-1], rtol=0.06)
+    np.testing.assert_allclose(found, exact, rtol=0.5)  # An end has a neighbour on one side only.
+
+
 @pytest.mark.parametrize(
     ("value", "error", "text"),
     [
         (0.26412, 0.0023, "0.2641 ± 0.0023"),
         (1377.5, 130, "1380 ± 130"),
         (1.25e-5, 5e-7, "(1.250 ± 0.050)e-5"),
+        (0.891, 0.00996, "0.891 ± 0.010"),
         (1 - 1e-16, 2e-16, "1"),
     ],
 )

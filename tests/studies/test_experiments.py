@@ -193,10 +193,10 @@ def test_functions_resume_from_format_1_and_refuse_another_study(tmp_path):
         race({"mine": lambda values, weights: values.var()}, checkpoint=tmp_path)
 
 
-def test_two_processes_give_the_table_of_one(tmp_path):
+def in_two_processes(line, tmp_path):
+    """What the first prints. The second must print nothing."""
     (tmp_path / "own.py").write_text("def spread(values, weights):\n    return values.var()\n")
-    line = "study compare two-state --flip 0.2 --methods own.py:spread --steps 50 200 --json"
-    line += f" --replications 300 --checkpoint runs --coordinator 127.0.0.1:{free_port()}"
+    line += f" --json --checkpoint runs --coordinator 127.0.0.1:{free_port()}"
     environment = {name: x for name, x in os.environ.items() if "proxy" not in name.lower()}
     environment["JAX_NUM_CPU_DEVICES"] = "1"
     command = [sys.executable, "-m", "jregen", *line.split(), "--processes=2", "--process-id"]
@@ -207,9 +207,15 @@ def test_two_processes_give_the_table_of_one(tmp_path):
     finally:
         for process in processes:
             process.kill()
+    assert second == ""
+    return first
+
+
+def test_two_processes_give_the_table_of_one(tmp_path):
+    line = "study compare two-state --flip 0.2 --methods own.py:spread --steps 50 200"
+    first = in_two_processes(f"{line} --replications 300", tmp_path)
     alone = race({"spread": lambda values, weights: values.var()})
     np.testing.assert_allclose([row["rmse"] for row in json.loads(first)["rows"]], alone["rmse"])
-    assert second == ""
 
 
 STANDARD = {"standard": jregen.Standard()}

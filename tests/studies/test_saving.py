@@ -89,7 +89,7 @@ def test_bad_mathematics_is_named_before_any_file_is_touched(race, tmp_path, lab
 
 
 def test_an_old_race_says_that_each_entrant_had_its_own_interval(race):
-    for text in (repr(race), race.to_latex(), race.plot().axes[2].get_title("left")):
+    for text in (repr(race), race.to_latex(), race.plot().caption):
         assert "each entrant's own 95" in text
 
 
@@ -101,9 +101,9 @@ def test_a_race_names_its_one_interval_and_shows_the_own_coverage_beside_it(race
     assert "0.990 ± 0.010" in method
     assert " - " in function
     assert "for all: mean ± 1.96 sqrt(V / time)" in repr(study)
-    assert "Coverage & Own coverage" in study.to_latex()
+    assert re.search("Coverage & .*Own coverage", study.to_latex())
     assert study.to_latex().count("{tabular}") == 2
-    for text in (study.to_latex(), study.plot().axes[2].get_title("left")):
+    for text in (study.to_latex(), study.plot().caption):
         assert r"1.96\,\sqrt{V/\mathrm{time}}" in text
 
 
@@ -113,7 +113,7 @@ def test_a_study_centred_at_the_estimated_mean_says_so_and_draws_those_limits():
     table |= {name: [0.1, 0.2] for name in ("variance", "variance_error", "limit", "ratio_error")}
     study = Study(table, {"study": "small_splitting", "centring": "estimated"})
     figure = study.plot()
-    for text in (repr(study), study.to_latex(), figure.legends[0].get_title().get_text()):
+    for text in (repr(study), study.to_latex(), figure.caption):
         assert "centred at each path's own mean" in text
     ts, ratios = figure.axes[-1].lines[-1].get_data()
     limits = [theory.limit_moments(ts, p, centring="estimated").variance for p in (1, 0)]
@@ -156,3 +156,18 @@ def test_a_row_with_no_thinning_is_refused(tmp_path):
     (tmp_path / "thin.csv").write_text(text.replace(",0.2,75,", ",,75,", 1), encoding="utf-8")
     with pytest.raises(ValueError, match="no number in its column epsilon"):
         Study.load(tmp_path / "thin")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\n0.2,", "\n,", "no number in its column model"),
+        ('"flip"', "7", "model_label is not text"),
+        ("# replications: 300", '# replications: "many"', "replications is not a whole number"),
+    ],
+)
+def test_damage_to_a_sweep_is_named(tmp_path, old, new, message):
+    text = (DATA / "sweep.csv").read_text(encoding="utf-8")
+    (tmp_path / "sweep.csv").write_text(text.replace(old, new, 1), encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        Study.load(tmp_path / "sweep")
