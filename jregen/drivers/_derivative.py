@@ -48,7 +48,7 @@ from jregen.drivers._simulate import simulate
 from jregen.drivers._simulation import step_count
 from jregen.drivers._single_steps import check_single_steps
 from jregen.methods import Derandomized, Spectral
-from jregen.methods._by_columns import Assignment, ByColumns
+from jregen.methods._by_columns import ByColumns, ColumnMethod
 from jregen.random import Noise
 from jregen.results._estimate import Estimate, estimate_of
 from jregen.results._function_estimate import FunctionEstimate
@@ -111,8 +111,8 @@ def derivative(
     family, observed = family_of(model, parameters, log_density, observe)
     varied = shapes_of(family.varied)
     centres = _Centres.zero(count_of(observed), count_of(varied))
-    of_u = Assignment(Spectral(), centres.places("u"))
-    of_f = Assignment(Derandomized(lag=family.chain.traits().lag), centres.places("f"))
+    of_u = ColumnMethod(Spectral(), centres.places("u"))
+    of_f = ColumnMethod(Derandomized(lag=family.chain.traits().lag), centres.places("f"))
     method = ByColumns((of_u, of_f))
 
     def run(centres: _Centres, method: ByColumns, **settings: Any) -> Estimate:

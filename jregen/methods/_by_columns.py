@@ -17,7 +17,7 @@ from jregen.sums._forms import OfColumns, Sum
 States = tuple[OfColumns, ...]
 
 
-class Assignment(NamedTuple):
+class ColumnMethod(NamedTuple):
     """A method, which holds no array, and its columns."""
 
     method: AbstractEstimator
@@ -27,43 +27,41 @@ class Assignment(NamedTuple):
 class ByColumns(AbstractEstimator):
     """Each method on its own columns. The draws of any other column are taken to be independent."""
 
-    assignments: tuple[Assignment, ...] = eqx.field(static=True)
+    parts: tuple[ColumnMethod, ...] = eqx.field(static=True)
 
     def needs(self) -> Needs:
         """Those of the one method that uses weights, if any does."""
-        each = (method.needs() for method, _ in self.assignments)
+        each = (method.needs() for method, _ in self.parts)
         return next((needs for needs in each if needs.atom is not None), Needs(atom=None))
 
     def start(self, segment: Segment) -> tuple[States, States]:
-        return self._marked(
-            method.start(_narrowed(segment, own)) for method, own in self.assignments
-        )
+        return self._marked(method.start(_narrowed(segment, own)) for method, own in self.parts)
 
     def update(self, memory: States, totals: States, segment: Segment) -> tuple[States, States]:
         return self._marked(
             method.update(kept.sums, added.sums, _narrowed(segment, own))
-            for (method, own), kept, added in zip(self.assignments, memory, totals, strict=True)
+            for (method, own), kept, added in zip(self.parts, memory, totals, strict=True)
         )
 
     def finish(
         self, memory: States, totals: States, path: SufficientStatistics
     ) -> SufficientStatistics:
         sums = []
-        for (method, own), kept, added in zip(self.assignments, memory, totals, strict=True):
+        for (method, own), kept, added in zip(self.parts, memory, totals, strict=True):
             path = method.finish(kept.sums, added.sums, path)
             sums.append(OfColumns(path.sums.own, own))
         return path.estimated_by(self, tuple(sums))
 
     def variance(self, sums: States, run: RunEvidence) -> TotalVariance:
         found = TotalVariance(run.total_if_independent, shrinkage=1 / run.draws, dof=run.draws)
-        for (method, own), part in zip(self.assignments, sums, strict=True):
+        for (method, own), part in zip(self.parts, sums, strict=True):
             evidence = jax.tree.map(lambda x, own=own: _of_columns(x, own), run)
             found = _placed(method.variance(part.sums, evidence), own, found)
         return found
 
     def _marked(self, states: Iterator[tuple[Any, Any]]) -> tuple[States, States]:
         """Each method's memory and totals, as the memories of all and the totals of all."""
-        pairs = list(zip(states, self.assignments, strict=True))
+        pairs = list(zip(states, self.parts, strict=True))
         memories = tuple(OfColumns(memory, own.columns) for (memory, _), own in pairs)
         return memories, tuple(OfColumns(totals, own.columns) for (_, totals), own in pairs)
 

@@ -15,17 +15,17 @@ _SHARES = ("flagged", "spectral")  # of the replications, stored without their e
 _DISTANCE_ERROR = 0.5 / 1.358
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """The heading and any text are LaTeX."""
 
     heading: str
     cells: list[str] | list[Number]
 
 
-class Table(NamedTuple):
+class TableLayout(NamedTuple):
     """The first `stubs` columns say what a row is of. Rows with one title make a block."""
 
-    columns: list[Column]
+    columns: list[TableColumn]
     stubs: int
     titles: list[str]  # of each row
     note: str = ""
@@ -33,16 +33,21 @@ class Table(NamedTuple):
 
 def layouts(
     study: Measurements, kind: AbstractKind, measures: Sequence[str], math: bool
-) -> list[Table]:
+) -> list[TableLayout]:
     """The ways to arrange these measures, the better one first."""
-    both = [_entrants_down, _entrants_across]
-    return [x(study, kind, measures, math) for x in (both[::-1] if is_sweep(study) else both)]
+    down = _entrants_down(study, kind, measures, math)
+    keys = (*labels_of(study), *kind.places, entrant_column(study))
+    places = set(zip(*(_key_cells(study, name, math) for name in keys), strict=True))
+    if len(places) < len(study):  # Two rows would need the same cell.
+        return [down]
+    across = _entrants_across(study, kind, measures, math)
+    return [across, down] if is_sweep(study) else [down, across]
 
 
-def as_it_stands(study: Measurements, names: Sequence[str], math: bool) -> Table:
+def as_it_stands(study: Measurements, names: Sequence[str], math: bool) -> TableLayout:
     """A table of no known kind."""
-    columns = [Column(latex_text(name, math), _cells(study, name, math)) for name in names]
-    return Table(columns, 0, [""] * len(study))
+    columns = [TableColumn(latex_text(name, math), _cells(study, name, math)) for name in names]
+    return TableLayout(columns, 0, [""] * len(study))
 
 
 def numbers_of(study: Measurements, name: str) -> list[Number]:
@@ -69,18 +74,18 @@ def entrant_column(study: Measurements) -> str:
 
 def _entrants_down(
     study: Measurements, kind: AbstractKind, measures: Sequence[str], math: bool
-) -> Table:
+) -> TableLayout:
     entrant = entrant_column(study)
     runs = dict.fromkeys([*labels_of(study), *kind.places, "steps"])
     keys = [*runs, entrant, *(x for x in kind.keys(study) if x not in (*runs, entrant))]
-    columns = [Column(kind.heading(study, x, math), _key_cells(study, x, math)) for x in keys]
-    columns += [Column(kind.heading(study, x, math), numbers_of(study, x)) for x in measures]
-    return Table(columns, len(runs) + 1, [""] * len(study))
+    columns = [TableColumn(kind.heading(study, x, math), _key_cells(study, x, math)) for x in keys]
+    columns += [TableColumn(kind.heading(study, x, math), numbers_of(study, x)) for x in measures]
+    return TableLayout(columns, len(runs) + 1, [""] * len(study))
 
 
 def _entrants_across(
     study: Measurements, kind: AbstractKind, measures: Sequence[str], math: bool
-) -> Table:
+) -> TableLayout:
     """A block of rows for each measure."""
     varied = [name for name in kind.places if len(study.distinct(name)) > 1]
     keys, entrant = [*labels_of(study), *varied], entrant_column(study)
@@ -94,11 +99,15 @@ def _entrants_across(
                 stub = tuple(x if name == "t" else "" for name, x in zip(keys, stub, strict=True))
             rows.setdefault((kind.heading(study, measure, math), *stub), {})[own] = number
     titles, *cells = map(list, zip(*rows, strict=True))
-    columns = [Column(kind.heading(study, x, math), y) for x, y in zip(keys, cells, strict=True)]
+    columns = [
+        TableColumn(kind.heading(study, x, math), y) for x, y in zip(keys, cells, strict=True)
+    ]
     for own in dict.fromkeys(entrants):
         heading = own if isinstance(own, str) else f"$p={own.value}$"
-        columns.append(Column(heading, [row.get(own, rounded(np.nan)) for row in rows.values()]))
-    return Table(columns, len(keys), titles, fixed_note(study, kind.places))
+        columns.append(
+            TableColumn(heading, [row.get(own, rounded(np.nan)) for row in rows.values()])
+        )
+    return TableLayout(columns, len(keys), titles, fixed_note(study, kind.places))
 
 
 def _key_cells(study: Measurements, name: str, math: bool) -> Any:

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jregen._warnings import warn
-from jregen.studies._layouts import Column, Table
-from jregen.studies._typeset import Number, aligned_numbers, latex_width
+from jregen.studies._latex_widths import breakable, count_lines, latex_width, unbreakable
+from jregen.studies._layouts import TableColumn, TableLayout
+from jregen.studies._typeset import Number, aligned_numbers
 
 TEXT_INCHES = 6.5
 _TEXT_WIDTH = 0.99 * 72.27 * TEXT_INCHES  # points, with a margin for fonts a little wider
@@ -16,7 +16,6 @@ _TALLEST = 580  # points; a text 9 in high then has room for the caption
 _RULES, _LINE_SPACE = 20, 5  # points
 _FEWEST_IN_A_GROUP = 3  # rows
 _WIDTH_OF_NOTES = 0.94  # of the table's, which is known only from above
-_LETTERS_IN_A_PIECE = 6
 
 
 class Setting(NamedTuple):
@@ -45,7 +44,7 @@ _LAST_RESORT = Setting(*_EIGHT_POINTS, padding=2.5, widest_text=6.5, is_concise=
 class Tabular:
     """A table in one setting. Widths are in ems, and heights in points."""
 
-    def __init__(self, table: Table, notes: Sequence[str], setting: Setting) -> None:
+    def __init__(self, table: TableLayout, notes: Sequence[str], setting: Setting) -> None:
         self.table, self.setting = table, setting
         self._columns = [_set(column, setting) for column in table.columns]
         between = 2 * setting.padding / setting.em * (len(self._columns) - 1)
@@ -57,9 +56,11 @@ class Tabular:
         ]
         self._groups = _groups(self._stubs)
 
-    def fits(self) -> bool:
-        is_too_tall = self.setting is _AS_THE_TEXT and self._height(self._groups) > _TALLEST
-        return self.width * self.setting.em <= _TEXT_WIDTH and not is_too_tall
+    def fits_the_width(self) -> bool:
+        return self.width * self.setting.em <= _TEXT_WIDTH
+
+    def fits_a_page(self) -> bool:
+        return self.fits_the_width() and self._height(self._groups) <= _TALLEST
 
     def whole(self) -> str:
         return self._latex(self._groups)
@@ -92,7 +93,7 @@ class Tabular:
         titles = {self._title(group) for group in groups} - {""}
         lines = sum(max(column.lines[row] for column in self._columns) for row in rows)
         lines += max(column.heading_lines for column in self._columns) + len(titles)
-        lines += _lines(self._notes, _WIDTH_OF_NOTES * self.width) if self._notes else 0
+        lines += count_lines(self._notes, _WIDTH_OF_NOTES * self.width) if self._notes else 0
         return lines * self.setting.line + len(groups) * _LINE_SPACE + _RULES
 
     def _latex(self, groups: list[list[int]]) -> str:
@@ -134,16 +135,16 @@ class Tabular:
         return _row([rf"\multicolumn{{{len(self._columns)}}}{{@{{}}l@{{}}}}{{{box}}}"])
 
 
-def fitted(tables: Sequence[Table], notes: Sequence[str]) -> Tabular:
-    """The first of these layouts that fits the text's width, set as loosely as it can be."""
-    tried = []
-    preferred = itertools.product(tables, _SETTINGS)
-    for table, setting in [*preferred, *((table, _LAST_RESORT) for table in tables)]:
-        tried.append(Tabular(table, notes, setting))
-        if tried[-1].fits():
-            return tried[-1]
+def fitted(tables: Sequence[TableLayout], notes: Sequence[str]) -> Tabular:
+    """The first of these layouts that fits a page, or else its width, in the loosest setting."""
+    ways = [*itertools.product(tables, _SETTINGS), *((table, _LAST_RESORT) for table in tables)]
+    every = [Tabular(table, notes, setting) for table, setting in ways]
+    on_one_page = [x for x in every if x.fits_a_page()]
+    on_several = [x for x in every if x.fits_the_width() and x.setting is not _AS_THE_TEXT]
+    if on_one_page or on_several:
+        return (on_one_page or on_several)[0]
     warn(f"This table is wider than {TEXT_INCHES} in. Choose fewer columns with show.", UserWarning)
-    return min(tried, key=lambda tabular: tabular.width * tabular.setting.em)
+    return min(every, key=lambda tabular: tabular.width * tabular.setting.em)
 
 
 class _SetColumn(NamedTuple):
@@ -155,22 +156,22 @@ class _SetColumn(NamedTuple):
     lines: list[int]  # of each cell
 
 
-def _set(column: Column, setting: Setting) -> _SetColumn:
+def _set(column: TableColumn, setting: Setting) -> _SetColumn:
     is_text = all(isinstance(cell, str) for cell in column.cells)
     if is_text:
-        cells = [_breakable(str(cell), setting.widest_text) for cell in column.cells]
+        cells = [breakable(str(cell), setting.widest_text) for cell in column.cells]
         longest = min(max(map(latex_width, cells), default=0), setting.widest_text)
     else:
         cells, longest = aligned_numbers(column.cells, setting.is_concise)
-    heading = _breakable(column.heading, setting.widest_text)
-    unbroken = _words(heading) if setting.widest_text < math.inf else [heading]
-    unbroken += [word for cell in cells for word in _words(cell)] if is_text else []
+    heading = breakable(column.heading, setting.widest_text)
+    unbroken = unbreakable(heading) if setting.widest_text < math.inf else [heading]
+    unbroken += [word for cell in cells for word in unbreakable(cell)] if is_text else []
     width = max([longest, *map(latex_width, unbroken)])
 
-    lines = [_lines(cell, width) if is_text else 1 for cell in cells]
+    lines = [count_lines(cell, width) if is_text else 1 for cell in cells]
     for row in (row for row, count in enumerate(lines) if count > 1):
         cells[row] = _paragraph(cells[row], width, "t", r"\raggedright")
-    if (heading_lines := _lines(heading, width)) > 1:
+    if (heading_lines := count_lines(heading, width)) > 1:
         heading = _paragraph(heading, width, "b", r"\raggedright" if is_text else r"\raggedleft")
     return _SetColumn("l" if is_text else "r", width, heading, heading_lines, cells, lines)
 
@@ -185,7 +186,7 @@ def _groups(stubs: list[tuple]) -> list[list[int]]:
     return [list(range(len(stubs)))] if stubs else []
 
 
-def _error_note(table: Table, setting: Setting) -> str:
+def _error_note(table: TableLayout, setting: Setting) -> str:
     cells = (cell for column in table.columns for cell in column.cells)
     if not any(isinstance(cell, Number) and cell.error for cell in cells):
         return ""
@@ -201,39 +202,3 @@ def _row(cells: Sequence[str]) -> str:
 
 def _paragraph(text: str, width: float, anchor: str, ragged: str) -> str:
     return rf"\parbox[{anchor}]{{{math.ceil(10 * width) / 10}em}}{{{ragged}\strut {text}\strut}}"
-
-
-_BREAK = r"\allowbreak{}"
-_LETTER = re.compile(r"(?<!\\)\$(?:\\.|[^$\\])*\$|\\[a-zA-Z]+\{\}|\\.|\{.?\}|.")
-
-
-def _words(text: str) -> list[str]:
-    """The pieces between which a line may break."""
-    words = [""]
-    for letter in _LETTER.findall(text):
-        words[-1] += "" if letter in (" ", _BREAK) else letter
-        words += [""] if letter in (" ", _BREAK, "-") else []
-    return words
-
-
-def _breakable(text: str, widest: float) -> str:
-    """The text with places to break each word that is too wide: after a mark, or else anywhere."""
-    for word in dict.fromkeys(x for x in _words(text) if latex_width(x) > widest):
-        pieces, count = [], 0
-        for letter in _LETTER.findall(word):
-            count = count + 1 if letter.isalnum() else _LETTERS_IN_A_PIECE + 1
-            pieces.append(letter + _BREAK * (count > _LETTERS_IN_A_PIECE))
-            count %= _LETTERS_IN_A_PIECE + 1
-        text = text.replace(word, "".join(pieces).removesuffix(_BREAK))
-    return text
-
-
-def _lines(text: str, width: float) -> int:
-    """How many the text takes in a paragraph this wide."""
-    if latex_width(text) <= width:
-        return 1
-    count, room = 1, width
-    for size in map(latex_width, _words(text)):
-        count, room = (count, room) if size <= room else (count + 1, width)
-        room -= size + latex_width(" ")
-    return max(count, 2)

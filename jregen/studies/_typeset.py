@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jregen.plots import MATHEMATICS, require_mathematics
+from jregen.studies._latex_widths import latex_width
 
 _LATEX = {x: "\\" + x for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -24,13 +25,15 @@ _LATEX = {x: "\\" + x for x in "&%$#_{}"} | {
     "≥": r"$\ge$",
     "√": r"$\surd$",
     "∞": r"$\infty$",
+    "±": r"$\pm$",
+    "×": r"$\times$",
     "≈": r"$\approx$",
     "≠": r"$\ne$",
     "→": r"$\to$",
     "ϵ": r"$\epsilon$",
     "ϕ": r"$\phi$",
 }
-_LATEX |= {x: f"$^{unicodedata.digit(x)}$" for x in "⁰⁴⁵⁶⁷⁸⁹"}
+_LATEX |= {x: f"$^{unicodedata.digit(x)}$" for x in "⁰¹²³⁴⁵⁶⁷⁸⁹"}
 _LATEX |= {x: f"$_{unicodedata.digit(x)}$" for x in "₀₁₂₃₄₅₆₇₈₉"}
 # pdfLaTeX has Greek in mathematics alone.
 _LATEX |= {
@@ -41,24 +44,6 @@ _LATEX |= {
 
 _ROUNDING = 1e-12  # A smaller relative error is that of two equal results.
 _KEY_DIGITS = 12
-
-# Widths in ems that Computer Modern's letters do not exceed. Any other is taken for a capital.
-_WIDTHS = {
-    letter: width
-    for letters, width in {
-        "${}^_": 0,
-        "il.,:;!'|[]": 0.28,
-        " fj-": 0.34,
-        "rstI()": 0.4,
-        "cez": 0.45,
-        '0123456789ago/*?"': 0.5,
-        "bdhkpqnuvxyJS": 0.56,
-        "m%#": 0.84,
-        "MW": 1.03,
-    }.items()
-    for letter in letters
-}
-_CAPITAL, _AROUND_AN_OPERATOR = 0.79, 0.56
 
 
 class Number(NamedTuple):
@@ -150,17 +135,6 @@ def _padded(piece: str, widest: str) -> str:
 
 def _piece_width(piece: str) -> float:
     return latex_width(f"${piece.replace(' ', '')}$")
-
-
-def latex_width(text: str) -> float:
-    """In ems, from above."""
-    text = text.replace(r"\allowbreak{}", "")
-    formulas = "".join(re.findall(MATHEMATICS, text))
-    operators = len(re.findall(r"[=+<>]|\\(?:pm|times|le|ge|to|approx|ne)(?![a-z])", formulas))
-    minus_signs = formulas.count("-") * (_CAPITAL - _WIDTHS["-"])
-    letters = re.sub(r"\\(?:[a-zA-Z]+|.)", "A", text)
-    plain = sum(_WIDTHS.get(letter, _CAPITAL) for letter in letters)
-    return plain + minus_signs + operators * _AROUND_AN_OPERATOR
 
 
 def latex_text(label: str, math: bool = False) -> str:

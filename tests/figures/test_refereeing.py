@@ -39,7 +39,7 @@ DRAWINGS = {
 }
 PAGE_HEIGHT, COLUMN_WIDTH, SMALLEST_TYPE = 7, 3.4, 8
 # Exact values, single timings and published numbers have no error bars.
-WITHOUT_BARS = {"algorithms": 18, "permuted_tables": 4, "pump_table": 9, "two_state_table": 4}
+WITHOUT_BARS = {"algorithms": 17, "permuted_tables": 4, "pump_table": 9, "two_state_table": 4}
 
 
 def mark(line):

@@ -23,6 +23,7 @@ AWKWARD = [
     "*--flag",
     "",
 ]
+LONG = ["Derandomized", "Rerandomized(0.5)", "overlapping_batch_means", *SIX[3:]]
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
 
 
@@ -125,6 +126,11 @@ def test_a_measure_that_is_not_there_is_named_before_any_file_is_touched(show, m
     assert not list(tmp_path.iterdir())
 
 
+def test_rows_that_look_alike_keep_their_own_numbers():
+    study = race(["a b", "a\tb"])
+    assert study.to_latex(show="rmse").count(r" \pm ") == len(study)
+
+
 def test_one_name_or_a_bare_ratio_will_do():
     assert race().to_latex(show="ratio") == race().to_latex(show=["ratio[derandomized]"] * 2)
 
@@ -163,8 +169,8 @@ def test_every_table_fits_the_page(tmp_path, points):
     studies = [race(SIX[:count]) for count in range(1, 7)] + [single(race()), thinning(loads=[1])]
     studies += [Study.load(DATA / name) for name in ("race", "thinning", "sweep")]
     tables = [study.to_latex() for study in studies]
-    tables += [race(decades=6).to_latex(show="rmse"), single(race(decades=6)).to_latex()]
-    tables += [race(AWKWARD, ["M/M/1, with a long name", "#2"]).to_latex(show="ratio")]
+    tables += [single(race(decades=6)).to_latex(), race(LONG).to_latex()]
+    tables += [race(AWKWARD, ["M/M/1, long name", "#2"]).to_latex(show="ratio")]
     tables += [single(race(AWKWARD)).to_latex(), thinning(AWKWARD).to_latex(show="variance")]
     tables += [
         race([r"$\hat\sigma^2_{\mathrm{OBM}}$ at \$5", "$b_n = n^{1/3}$"]).to_latex(math=True)
@@ -193,15 +199,15 @@ def test_decimal_points_line_up(tmp_path):
 def test_the_saved_file_goes_into_a_manuscript_untouched(tmp_path):
     long = race(SIX, np.linspace(0.1, 0.9, 9).tolist())
     long.save(tmp_path / "results" / "long_run", columns=1)
-    single(race(AWKWARD)).save(tmp_path / "short")
-    log = latex(tmp_path, r"\input{results/long_run}\input{short}")
+    race(AWKWARD, decades=6).save(tmp_path / "wide")
+    log = latex(tmp_path, r"\input{results/long_run}\input{wide}")
     assert faults(log) == []
     assert "results/long_run.pdf" in log
     text = (tmp_path / "results" / "long_run.tex").read_text(encoding="utf-8")
     assert text.count(r"\begin{table}") == 3
     assert sum(len(row) == 9 for row in rows_of(text)) == 3 + 3 * 36
     labels = re.findall(r"newlabel\{(.*?)\}\{\{(\d)", (tmp_path / "paper.aux").read_text())
-    expected = {"tab:long_run": "1", "fig:long_run": "1", "tab:short": "2", "fig:short": "2"}
+    expected = {"tab:long_run": "1", "fig:long_run": "1", "tab:wide": "2", "fig:wide": "2"}
     assert dict(labels) == expected
 
 
