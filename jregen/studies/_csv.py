@@ -55,7 +55,8 @@ def from_csv(content: bytes) -> tuple[Columns, dict[str, Any]]:
         raise ValueError("its rows are missing or differ in length (cells are parted by commas)")
     text = settings.pop("text_columns", None)
     if text is not None and not (isinstance(text, list) and all(x in records[0] for x in text)):
-        raise ValueError(f"its header lacks some of the columns {text}")
+        wanted = "spelled as jregen wrote them, and parted by commas alone"
+        raise ValueError(f"its header lacks some of the columns {text}, {wanted}")
     columns = filter(any, zip(*records, strict=True))  # A spreadsheet may add empty ones.
     return {name: _column(name, cells, text) for name, *cells in columns}, settings
 

@@ -55,7 +55,7 @@ class AbstractKind(abc.ABC):
         """What a reader of these measures must know."""
 
     def heading(self, study: Measurements, name: str, math: bool) -> str:
-        if name == "model" and "model_label" in study.settings:
+        if name == "model" and study.settings.get("model_label", name) != name:
             return latex_text(study.settings["model_label"], math)
         return self.headings.get(name) or latex_text(name)
 
@@ -67,11 +67,9 @@ class AbstractKind(abc.ABC):
     def caption(self, study: Measurements, math: bool, measure: str = "") -> str:
         """The first sentence, with any label that a sweep has been narrowed to."""
         narrowed = [
-            f"{self.heading(study, name, math) if name == 'model' else name} {typeset}"
+            _only_label(study, name, math)
             for name in labels_of(study)
             if len(study.distinct(name)) == 1
-            for cell in study.distinct(name)
-            for typeset in [latex_text(cell, math) if study.is_text(name) else exact(cell)]
         ]
         parts = [f"{measure} of {self.subject}" if measure else self.subject]
         parts += [f"for {' and '.join(narrowed)}"] if narrowed else []
@@ -169,15 +167,16 @@ class SplittingKind(AbstractKind):
     def main_measures(self, study: Measurements) -> list[str]:
         # Rivals may differ in bias, which a variance does not show.
         mean = ["mean"] if "method" in study.table and "mean" in study.table else []
-        limit, *rest = ([x] * study.has(x) for x in ("limit", "limit_ratio", "distance"))
-        return [*mean, "variance", *limit, "ratio", *rest[0], *rest[1]]
+        every = ("variance", "limit", "ratio", "limit_ratio", "distance")
+        return [*mean, *(x for x in every if x in ("variance", "ratio") or study.has(x))]
 
     def notes(self, study: Measurements, measures: Sequence[str]) -> list[Note]:
         centre = _CENTRES[centring_of(study)]
         found = [Note(f"V is centred at {centre}.", f"$V$ is centred at {centre}.")]
-        if "ratio" in measures and "method" in study.table:
-            first = "over the variance of the first entrant."
-            found.append(Note(f"ratio is {first}", f"Ratios are {first}"))
+        if "ratio" in measures:
+            first = "of the first entrant" if "method" in study.table else "at the least $p$"
+            over = f"over the variance {first}."
+            found.append(Note(f"ratio is {over}".replace("$", ""), f"Ratios are {over}"))
         if "distance" in measures:
             bound = "is Kolmogorov and Smirnov's to the limit law, and its error is an upper bound."
             found.append(Note(f"distance {bound}", f"The distance {bound}"))
@@ -195,6 +194,13 @@ def labels_of(study: Measurements) -> list[str]:
     return [x for x in LABELS if x in study.table and (has_models or x != "model")]
 
 
+def _only_label(study: Measurements, name: str, math: bool) -> str:
+    """In LaTeX, such as "load 0.9" or "quantity wait"."""
+    (cell,), word = study.distinct(name), study.settings.get(f"{name}_label", name)
+    value = latex_text(cell, math) if study.is_text(name) else exact(cell)
+    return f"{latex_text(word, math)} {value}"
+
+
 def is_sweep(study: Measurements) -> bool:
     """Whether the rows are of several models or several quantities."""
     return any(len(study.distinct(name)) > 1 for name in labels_of(study))
@@ -205,8 +211,10 @@ def centring_of(study: Measurements) -> Centring:
 
 
 def first_ratio(study: Measurements) -> list[str]:
-    """The column of ratios to a race's first method, unless it has been removed."""
-    return [name for name in study.table if baseline_of(name) is not None][:1]
+    """The column of ratios to a race's first method, or to the first whose column is left."""
+    in_order = [f"ratio[{label}]" for label in study.settings.get("methods", ())]
+    columns = (name for name in (*in_order, *study.table) if name in study.table)
+    return [name for name in columns if baseline_of(name) is not None][:1]
 
 
 def baseline_of(column: str) -> str | None:

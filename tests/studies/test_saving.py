@@ -145,6 +145,10 @@ def test_what_a_spreadsheet_adds_is_passed_over(race, tmp_path):
     np.testing.assert_equal(Study.load(tmp_path / "race").table, race.table)
 
 
+def test_the_order_of_the_columns_does_not_matter(race):
+    assert repr(Study(dict(reversed(race.table.items())), race.settings)) == repr(race)
+
+
 def test_the_committed_figures_load():
     for path in FIGURES.glob("*.csv"):
         study = Study.load(path)
