@@ -102,7 +102,7 @@ def _measure(options: argparse.Namespace, models: _Models) -> Study:
         study = jregen.studies.small_splitting(model, **shared)
     if "quantity" not in study.table:
         return study
-    renamed = dict(zip(study.distinct("quantity"), names, strict=True))
+    renamed = dict(zip(study._distinct("quantity"), names, strict=True))
     quantities = np.array([renamed[name] for name in study["quantity"]])
     return Study(study.table | {"quantity": quantities}, study.settings)
 

@@ -85,6 +85,7 @@ class Functions:
         devices = leaving_a_thread(every) if waits else every
         return _Plan(tuple(lengths), experiment.burn_in, is_timed, devices)
 
+    @in_callers_mesh
     def run(
         self,
         experiment: Experiment,
@@ -98,32 +99,6 @@ class Functions:
         """By length, on the paths that `simulate` follows. `advance` is told of the draws done."""
         if not self._functions:
             return {}
-        numbers = self._numbers(experiment, plan, model, key, chains, file, advance)
-        shape = chains, len(plan.lengths), len(experiment.quantities), -1
-        by_length = numbers[:chains].astype(np.float64).reshape(shape).transpose(1, 3, 2, 0)
-        return {
-            steps: self._answers(steps, own, plan.is_timed)
-            for steps, own in zip(plan.lengths, by_length, strict=True)
-        }
-
-    def warn_of_failures(self) -> None:
-        """Tell the caller of the study how often each function gave NaN."""
-        for label, failed in (+self._failures).items():
-            message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
-            warn(message, UserWarning)
-
-    @in_callers_mesh
-    def _numbers(
-        self,
-        experiment: Experiment,
-        plan: _Plan,
-        model: AbstractChain,
-        key: PRNGKeyArray,
-        chains: int,
-        file: Path | None,
-        advance: Callable[[int], None],
-    ) -> Numbers:
-        """Those of whole groups of chains, from the checkpoint as far as it goes."""
         longest, quantities = max(plan.lengths), len(experiment.quantities)
         lanes = max(1, min(_MOST_LANES, _DRAWS_IN_A_GROUP // (longest * quantities)))
         size = lanes * len(plan.devices)
@@ -159,7 +134,18 @@ class Functions:
             advance(min(size, chains - done) * longest)
         if file is not None and done > saved:
             _save(file, numbers, layout)
-        return numbers
+        shape = chains, len(plan.lengths), quantities, -1
+        by_length = numbers[:chains].astype(np.float64).reshape(shape).transpose(1, 3, 2, 0)
+        return {
+            steps: self._answers(steps, own, plan.is_timed)
+            for steps, own in zip(plan.lengths, by_length, strict=True)
+        }
+
+    def warn_of_failures(self) -> None:
+        """Tell the caller of the study how often each function gave NaN."""
+        for label, failed in (+self._failures).items():
+            message = f"The method {label!r} gave NaN {failed:,} times, which counts as σ² = 0."
+            warn(message, UserWarning)
 
     def _answers(
         self, steps: int, numbers: Float[np.ndarray, "number quantity replication"], is_timed: bool

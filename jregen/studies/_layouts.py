@@ -87,7 +87,7 @@ def _entrants_across(
     study: Measurements, kind: AbstractKind, measures: Sequence[str], math: bool
 ) -> TableLayout:
     """A block of rows for each measure."""
-    varied = [name for name in kind.places if len(study.distinct(name)) > 1]
+    varied = [name for name in kind.places if len(study._distinct(name)) > 1]
     keys, entrant = [*labels_of(study), *varied], entrant_column(study)
     by_key = [_key_cells(study, name, math) for name in keys]
     stubs = [tuple(cells[row] for cells in by_key) for row in range(len(study))]
@@ -112,12 +112,12 @@ def _entrants_across(
 
 def _key_cells(study: Measurements, name: str, math: bool) -> Any:
     """These keep every digit, so that rows that differ look different."""
-    if study.is_text(name):
+    if study._is_text(name):
         return _cells(study, name, math)
     return [unrounded(cell) for cell in study[name].tolist()]
 
 
 def _cells(study: Measurements, name: str, math: bool) -> list[str] | list[Number]:
-    if study.is_text(name):
+    if study._is_text(name):
         return [latex_text(str(cell), math) for cell in study[name]]
     return numbers_of(study, name)

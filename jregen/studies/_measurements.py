@@ -36,7 +36,7 @@ class Measurements:
 
     __iter__ = None  # Else Python would iterate by asking for the columns 0, 1, 2, ...
 
-    def has(self, name: str) -> bool:
+    def _has(self, name: str) -> bool:
         """Whether this column of numbers is there, and holds any."""
         return name in self.table and not np.isnan(self[name]).all()
 
@@ -50,20 +50,20 @@ class Measurements:
 
     def groups(self, name: str) -> Iterator[tuple[Any, Self]]:
         """Each value of a column, in order of first appearance, with its rows."""
-        for value in self.distinct(name):
+        for value in self._distinct(name):
             yield value, self.where(**{name: value})
 
-    def distinct(self, name: str) -> list[Any]:
+    def _distinct(self, name: str) -> list[Any]:
         """The values of a column, in order of first appearance."""
         return list(dict.fromkeys(self[name].tolist()))
 
-    def is_text(self, name: str) -> bool:
+    def _is_text(self, name: str) -> bool:
         return self[name].dtype.kind in "UO"
 
     def _as_cell(self, name: str, value: Any) -> Any:
         if name != "model" or isinstance(value, list | np.ndarray | jax.Array):
             return value
-        return str(model_cell(value)) if self.is_text(name) else model_cell(value)
+        return str(model_cell(value)) if self._is_text(name) else model_cell(value)
 
 
 def model_cell(key: Any) -> int | float | str:

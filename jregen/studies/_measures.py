@@ -69,7 +69,7 @@ class AbstractKind(abc.ABC):
         narrowed = [
             _only_label(study, name, math)
             for name in labels_of(study)
-            if len(study.distinct(name)) == 1
+            if len(study._distinct(name)) == 1
         ]
         parts = [f"{measure} of {self.subject}" if measure else self.subject]
         parts += [f"for {' and '.join(narrowed)}"] if narrowed else []
@@ -105,7 +105,7 @@ class CompareKind(AbstractKind):
         return ["method", "steps"]
 
     def main_measures(self, study: Measurements) -> list[str]:
-        own = ["own_coverage"] if study.has("own_coverage") else []
+        own = ["own_coverage"] if study._has("own_coverage") else []
         return [*self.swept, *own, *first_ratio(study)]
 
     def notes(self, study: Measurements, measures: Sequence[str]) -> list[Note]:
@@ -161,14 +161,14 @@ class SplittingKind(AbstractKind):
     }
 
     def keys(self, study: Measurements) -> list[str]:
-        p = ["p"] if study.has("p") else []
+        p = ["p"] if study._has("p") else []
         return ["t", "epsilon", *p, "steps", *(["method"] if "method" in study.table else [])]
 
     def main_measures(self, study: Measurements) -> list[str]:
         # Rivals may differ in bias, which a variance does not show.
         mean = ["mean"] if "method" in study.table and "mean" in study.table else []
         every = ("variance", "limit", "ratio", "limit_ratio", "distance")
-        return [*mean, *(x for x in every if x in ("variance", "ratio") or study.has(x))]
+        return [*mean, *(x for x in every if x in ("variance", "ratio") or study._has(x))]
 
     def notes(self, study: Measurements, measures: Sequence[str]) -> list[Note]:
         centre = _CENTRES[centring_of(study)]
@@ -189,21 +189,21 @@ KINDS: dict[str, AbstractKind] = {"compare": CompareKind(), "small_splitting": S
 def labels_of(study: Measurements) -> list[str]:
     """The columns that a sweep has added. A single chain's name is not one of them."""
     has_models = "model_label" in study.settings or (
-        "model" in study.table and len(study.distinct("model")) > 1
+        "model" in study.table and len(study._distinct("model")) > 1
     )
     return [x for x in LABELS if x in study.table and (has_models or x != "model")]
 
 
 def _only_label(study: Measurements, name: str, math: bool) -> str:
     """In LaTeX, such as "load 0.9" or "quantity wait"."""
-    (cell,), word = study.distinct(name), study.settings.get(f"{name}_label", name)
-    value = latex_text(cell, math) if study.is_text(name) else exact(cell)
+    (cell,), word = study._distinct(name), study.settings.get(f"{name}_label", name)
+    value = latex_text(cell, math) if study._is_text(name) else exact(cell)
     return f"{latex_text(word, math)} {value}"
 
 
 def is_sweep(study: Measurements) -> bool:
     """Whether the rows are of several models or several quantities."""
-    return any(len(study.distinct(name)) > 1 for name in labels_of(study))
+    return any(len(study._distinct(name)) > 1 for name in labels_of(study))
 
 
 def centring_of(study: Measurements) -> Centring:
@@ -224,7 +224,7 @@ def baseline_of(column: str) -> str | None:
 
 def fixed_note(study: Measurements, places: Sequence[str]) -> str:
     """In LaTeX, the values of those of these places that all the rows share."""
-    fixed = [name for name in places if len(study.distinct(name)) == 1]
+    fixed = [name for name in places if len(study._distinct(name)) == 1]
     values = [PLACES[name].format(exact(study[name][0].item())) for name in fixed]
     return f"Each run has {' and '.join(values)}." if fixed else ""
 

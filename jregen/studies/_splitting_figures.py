@@ -38,18 +38,18 @@ def draw(study: Measurements, kind: AbstractKind, columns: int, math: bool) -> F
     views: list[Callable[[Axes], None]] = [lambda axes: _variances(axes, entrants)]
     if np.isnan(study["p"]).any() and "mean" in study.table:
         views.append(lambda axes: _means(axes, entrants))
-    elif study.has("distance"):
+    elif study._has("distance"):
         views.append(lambda axes: _quantiles(axes, entrants))
-    if study.has("distance"):
+    if study._has("distance"):
         views.append(lambda axes: _distances(axes, entrants, rows))
     if not (study["ratio"] == 1).all():
         views.append(lambda axes: _ratios(axes, study, math))
     figure, every = panels(len(views), columns)
     for view, axes in zip(views, every, strict=True):
         view(axes)
-    measures = [name for name in ("variance", "ratio", "distance") if study.has(name)]
+    measures = [name for name in ("variance", "ratio", "distance") if study._has(name)]
     sentences = [kind.caption(study, math), figure_caption(study, kind, measures)]
-    if study.has("limit"):
+    if study._has("limit"):
         sentences.append("Lines are Brownian limits.")
     return explain(figure, " ".join(sentences))
 

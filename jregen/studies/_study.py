@@ -152,8 +152,8 @@ class Study(Measurements):
         if (kind := kind_of(self)) is None:
             names = _plain_columns(self)
             if show is not None:
-                measures = [name for name in names if not self.is_text(name)]
-                names = [x for x in names if self.is_text(x)] + chosen_columns(
+                measures = [name for name in names if not self._is_text(name)]
+                names = [x for x in names if self._is_text(x)] + chosen_columns(
                     measures, show, "show"
                 )
             return fitted([as_it_stands(self, names, math)], [])
@@ -192,7 +192,7 @@ def main_cells(study: Study, show: Show = None) -> list[list[str]]:
     def column(name: str) -> list[str]:
         heading = study.settings.get("model_label", name) if name == "model" else name
         cells, errors = study[name].tolist(), errors_of(study, name)
-        if study.is_text(name) or (name == "model" and kind):
+        if study._is_text(name) or (name == "model" and kind):
             return [heading, *map(str, cells)]
         if errors is not None:
             texts = list(map(plus_minus, cells, errors))
@@ -217,7 +217,7 @@ def _require_whole(study: Study, kind: AbstractKind) -> None:
     for name in ("steps", *kind.places):
         require(study[name] > 0, f"{no_number} {name}")
     for name in labels_of(study):
-        require(study.is_text(name) or np.isfinite(study[name]), f"{no_number} {name}")
+        require(study._is_text(name) or np.isfinite(study[name]), f"{no_number} {name}")
     require(isinstance(study.settings.get("model_label", ""), str), "its model_label is not text")
     count = study.settings.get("replications", 2)
     require(isinstance(count, int) and count > 1, "its replications is not a whole number above 1")

@@ -43,7 +43,7 @@ def draw(
     (measure,) = kind.chosen(study, kind.drawn if measure is None else measure, "measure")
     x = _horizontal(study, kind, x)
     others = [name for name in (*labels_of(study), *kind.places) if name != x]
-    varied = [name for name in others if len(study.distinct(name)) > 1]
+    varied = [name for name in others if len(study._distinct(name)) > 1]
     parts, across = _arranged(study, varied, MOST_PANELS_ACROSS.get(columns, 1))
     figure, every = panels(len(parts), columns, across, sharex=True, sharey=True)
 
@@ -53,8 +53,8 @@ def draw(
             places = _places(own, x, study)
             order, errors = np.argsort(places), errors_of(own, measure)
             measured = places[order], own[measure][order], None if errors is None else errors[order]
-            curve = (places[order], own[limit][order]) if limit and own.has(limit) else None
-            is_joined = curve is not None or not (study.is_text(x) or limit)
+            curve = (places[order], own[limit][order]) if limit and own._has(limit) else None
+            is_joined = curve is not None or not (study._is_text(x) or limit)
             draw_series(
                 axes, look if is_joined else unjoined(look), *measured, label=label, curve=curve
             )
@@ -66,7 +66,7 @@ def draw(
     sentences = [
         kind.caption(study, math, kind.heading(study, measure, math)),
         fixed_note(study, [name for name in kind.places if name != x]),
-        "Lines are Brownian limits." if limit and study.has(limit) else "",
+        "Lines are Brownian limits." if limit and study._has(limit) else "",
         figure_caption(study, kind, [measure]),
     ]
     return explain(figure, " ".join(filter(None, sentences)))
@@ -101,8 +101,8 @@ def _horizontal(study: Measurements, kind: AbstractKind, chosen: str | None) -> 
     if chosen is not None:
         require(chosen in choices, f"x must be one of {reprs_of(choices)}, not {chosen!r}.")
         return chosen
-    varied = [name for name in choices if len(study.distinct(name)) > 1]
-    numeric = [name for name in varied if not study.is_text(name)]
+    varied = [name for name in choices if len(study._distinct(name)) > 1]
+    numeric = [name for name in varied if not study._is_text(name)]
     return next(iter(numeric + varied), kind.places[-1])
 
 
@@ -111,13 +111,13 @@ def _arranged(
 ) -> tuple[list[Measurements], int | None]:
     """Each panel's rows in reading order, and if they make a grid, how many stand side by side."""
     order = sorted(varied, key=lambda name: name != "quantity")
-    fitting = [name for name in order if len(study.distinct(name)) <= most_across]
+    fitting = [name for name in order if len(study._distinct(name)) <= most_across]
     if len(order) > 1 and fitting:
         order = [*(name for name in order if name != fitting[0]), fitting[0]]
     parts = list(_split(study, order))
-    is_full = len(parts) == np.prod([len(study.distinct(name)) for name in order])
+    is_full = len(parts) == np.prod([len(study._distinct(name)) for name in order])
     is_grid = len(order) > 1 and fitting and is_full
-    return parts, len(study.distinct(order[-1])) if is_grid else None
+    return parts, len(study._distinct(order[-1])) if is_grid else None
 
 
 def _split(rows: Measurements, names: list[str]) -> Iterator[Measurements]:
@@ -129,14 +129,14 @@ def _split(rows: Measurements, names: list[str]) -> Iterator[Measurements]:
 
 
 def _places(rows: Measurements, x: str, study: Measurements) -> Real[np.ndarray, " rows"]:
-    if not study.is_text(x):
+    if not study._is_text(x):
         return rows[x]
-    return np.array([study.distinct(x).index(name) for name in rows[x]])
+    return np.array([study._distinct(x).index(name) for name in rows[x]])
 
 
 def _horizontal_axis(every: Sequence[Axes], study: Measurements, x: str, math: bool) -> None:
-    if study.is_text(x):
-        names_x(every, [as_label(name, math) for name in study.distinct(x)])
+    if study._is_text(x):
+        names_x(every, [as_label(name, math) for name in study._distinct(x)])
         for axes in every:
             side_by_side(axes)
     elif x == "model":
@@ -148,7 +148,7 @@ def _horizontal_axis(every: Sequence[Axes], study: Measurements, x: str, math: b
 def _title(rows: Measurements, varied: list[str], math: bool) -> str:
     def part(name: str) -> str:
         cell = rows[name][0].item()
-        if rows.is_text(name):
+        if rows._is_text(name):
             return as_label(cell, math)
         if name == "model":
             return f"{_axis_label(rows, name, math)} {number(cell)}"

@@ -69,7 +69,7 @@ def draw(table: Study) -> Figure:
 
 
 def _by_chain(axes: Axes, table: Study, name: str) -> None:
-    chains = table.distinct("model")
+    chains = list(dict(table.groups("model")))
     for method, look in LOOKS.items():
         rows = table.where(method=method)
         places = np.array([chains.index(chain) for chain in rows["model"]])

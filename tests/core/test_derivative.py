@@ -11,6 +11,7 @@ from core.oracles import kernel, short_paths
 
 import jregen
 from jregen import Status, models
+from jregen.methods._by_columns import ByColumns, ColumnMethod
 from jregen.random import Noise
 
 KEY = jax.random.key(0)
@@ -245,3 +246,19 @@ def weightless(rise):
 def test_bad_input(given, message):
     with pytest.raises(ValueError, match=message):
         jregen.derivative(*given, key=KEY, steps=100)
+
+
+def test_each_column_gets_what_its_own_estimator_gives_it():
+    def observe(x):
+        return jnp.array([x, 1e3 + x * x, 1e-4 * x**3, abs(x)])
+
+    parts = ColumnMethod(jregen.Spectral(), range(1, 3)), ColumnMethod(jregen.Standard(), range(1))
+    methods = ByColumns(parts), jregen.Spectral(), jregen.Standard()
+    run = {"key": jax.random.key(0), "steps": 3000, "chains": 4, "observe": observe}
+    each = jregen.simulate(jregen.models.Autoregressive(0.2), methods, **run)
+    mixed, spectral, standard = (result.pool() for result in each)
+    for name in ("tavc", "mcse", "dof", "status"):
+        expected = np.append(getattr(standard, name)[0], getattr(spectral, name)[1:3])
+        np.testing.assert_allclose(getattr(mixed, name)[:3], expected, rtol=1e-10)
+    np.testing.assert_allclose(mixed.tavc[3], mixed.variance[3], rtol=1e-10)
+    assert mixed._statistics.sums.own[0].sums.lags.xx.shape[-2] == 2

@@ -3,6 +3,7 @@
 import atoms_accuracy
 import benchmark_accuracy
 import derivative_coverage
+import derivative_speed
 import fitted_weights
 import numpy as np
 import pytest
@@ -78,6 +79,16 @@ def test_derivatives_cover_as_committed(quick):
     assert len(table) == 4
     assert (table["coverage"] >= 0.93).all()
     assert (abs(table["value"] - table["exact"]) < 5 * table["value_error"]).all()
+
+
+def test_the_committed_times_of_derivatives_are_as_claimed():
+    table, text = committed("derivative_speed"), (ROOT / "docs" / "derivatives.md").read_text()
+    assert (
+        derivative_speed.tabulate(table) == (ROOT / "figures" / "derivative_speed.md").read_text()
+    )
+    for _, rows in table.groups("chains"):
+        ratios = rows["derivative"] / rows["simulate"]
+        assert f" {ratios.min():.0f} to {ratios.max():.0f}" in text
 
 
 def test_the_interval_for_tavc_covers_as_committed(quick):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sweep_page
 
 from jregen.studies import Study
 
@@ -226,3 +227,11 @@ def test_the_committed_figures_go_into_a_manuscript(tmp_path):
     assert (
         faults(latex(tmp_path, "".join(rf"\input{{figures/{x}}}\clearpage" for x in names))) == []
     )
+
+
+def test_the_manuals_page_is_redrawn_from_its_table(tmp_path):
+    shutil.copy(FIGURES / "queues.csv", tmp_path)
+    sweep_page.main(["--redraw", "--out", str(tmp_path)])
+    assert (tmp_path / "queues.tex").read_bytes() == (FIGURES / "queues.tex").read_bytes()
+    has_tools = all(map(shutil.which, ("pdflatex", "pdftoppm")))
+    assert (tmp_path / "queues_page.png").exists() == has_tools
