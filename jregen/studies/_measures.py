@@ -171,8 +171,7 @@ class SplittingKind(AbstractKind):
         return [*mean, *(x for x in every if x in ("variance", "ratio") or study._has(x))]
 
     def notes(self, study: Measurements, measures: Sequence[str]) -> list[Note]:
-        centre = _CENTRES[centring_of(study)]
-        found = [Note(f"V is centred at {centre}.", f"$V$ is centred at {centre}.")]
+        found = []
         if "ratio" in measures:
             first = "of the first entrant" if "method" in study.table else "at the least $p$"
             over = f"over the variance {first}."
@@ -180,7 +179,8 @@ class SplittingKind(AbstractKind):
         if "distance" in measures:
             bound = "is Kolmogorov and Smirnov's to the limit law, and its error is an upper bound."
             found.append(Note(f"distance {bound}", f"The distance {bound}"))
-        return found
+        centre = _CENTRES[centring_of(study)]
+        return [*found, Note(f"V is centred at {centre}.", f"$V$ is centred at {centre}.")]
 
 
 KINDS: dict[str, AbstractKind] = {"compare": CompareKind(), "small_splitting": SplittingKind()}

@@ -32,8 +32,9 @@ def assert_within_five_errors(measured, exact, error):
     np.testing.assert_array_less(np.abs(measured - exact), 5 * error)
 
 
-def test_every_figure_is_written_three_ways(quick_folder):
-    names = {f"{name}.{kind}" for name in small_splitting.FIGURES for kind in ("csv", "pdf", "png")}
+def test_every_figure_is_written_four_ways(quick_folder):
+    kinds = "csv", "pdf", "png", "tex"
+    names = {f"{name}.{kind}" for name in small_splitting.FIGURES for kind in kinds}
     assert {path.name for path in quick_folder.iterdir()} == names
 
 
