@@ -6,6 +6,7 @@ always drawn from the text of their CSV, so `--redraw` gives the same picture wi
 
 import argparse
 import functools
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -72,6 +73,12 @@ def progress(items: Iterable[Item], description: str) -> Iterator[Item]:
     """`items`, with a progress bar on standard error. Do not nest two."""
     hidden = jax.process_index() != 0
     yield from track(list(items), description, console=Console(stderr=True), disable=hidden)
+
+
+def seconds_of(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*args, **kwargs))
+    return result, time.perf_counter() - began
 
 
 def pick(study: Study, names: str) -> list[dict[str, Any]]:

@@ -1,14 +1,12 @@
 """The time of `derivative` over that of `simulate`, on the same chains with the same settings."""
 
-import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from _derivative_cases import CASES, Case
-from _figure import Options, Rows, make_parser, parse, progress, publish, quietly
+from _figure import Options, Rows, make_parser, parse, progress, publish, quietly, seconds_of
 from _replications import markdown
 
 import jregen
@@ -26,12 +24,6 @@ def contenders(case: Case, chains: int, steps: int) -> dict[str, Call]:
     }
 
 
-def seconds(call: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - began
-
-
 def compiled(call: Call, key: jax.Array) -> None:
     jax.jit(call).lower(key).compile()
 
@@ -41,13 +33,10 @@ def measure_case(case: Case, chains: int, steps: int, options: Options) -> dict[
     row = {}
     for name, call in calls.items():
         jax.clear_caches()
-        row[f"{name}_jit"] = seconds(functools.partial(compiled, call, key))
+        row[f"{name}_jit"] = seconds_of(compiled, call, key)[1]
     for call in calls.values():
         call(key)
-    turns = [
-        [seconds(functools.partial(call, key)) for call in calls.values()]
-        for _ in range(options.turns)
-    ]
+    turns = [[seconds_of(call, key)[1] for call in calls.values()] for _ in range(options.turns)]
     return row | dict(zip(calls, np.median(turns, 0), strict=True))
 
 

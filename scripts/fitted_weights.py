@@ -4,13 +4,11 @@ Each chain is fitted several times, with the default settings. Let nothing else 
 measures times. It needs ArviZ.
 """
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from _figure import Options, Rows, make_parser, parse, pick, progress, publish, quietly
+from _figure import Options, Rows, make_parser, parse, pick, progress, publish, quietly, seconds_of
 from _replications import root_mean_square, with_errors
 from benchmark_accuracy import SCORES, arviz
 from benchmarks._densities import CASES, Case
@@ -23,12 +21,6 @@ from jregen.studies import compare
 BURN_IN = 300
 _TIMED_STEPS, _TURNS = 1024, 3
 _REFERENCE_CHAINS, _REFERENCE_BATCH, _REFERENCE_BATCHES = 1024, 4000, 50
-
-
-def seconds_of(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(function(*args, **kwargs))
-    return result, time.perf_counter() - began
 
 
 def true_tavc(case: Case, key: Any) -> float:

@@ -163,10 +163,8 @@ def _estimated(
     paths: list[Draws], chances: Any, rounding: float, method: AbstractMethod, key: Any
 ) -> tuple[dict[str, Any], EmpiricalLaw]:
     """The arrays of a `QuantileEstimate`, by probability and column."""
-    xp, law = (
-        jnp if under_transformation((paths, chances, method, key)) else np,
-        empirical_law(paths),
-    )
+    xp = jnp if under_transformation((paths, chances, method, key)) else np
+    law = empirical_law(paths)
     columns = np.tile(np.arange(len(law.ordered), dtype=np.int32), (chances.size, 1))
     wanted = namespace(chances).broadcast_to(chances.reshape(-1, 1), columns.shape)
     cuts = law.inverse(columns, wanted, rounding)

@@ -123,9 +123,8 @@ def derivative(
     with silencing(ReliabilityWarning):
         # The pilot needs no error bar. In a direct call it has one, to share the run's kernel.
         in_pilot = ByColumns(()) if under_transformation((family, key)) else method
-        pilot = run(
-            centres, in_pilot, steps=min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT))
-        )
+        pilot_steps = min(steps, max(steps // _PILOT_PARTS, _SHORTEST_PILOT))
+        pilot = run(centres, in_pilot, steps=pilot_steps)
         # Under `jit` a faulty pilot gives NaN, and the run itself should name the fault.
         centres, squares = jax.tree.map(
             namespace(pilot).nan_to_num, (centres.improved(pilot), centres.mean_squares(pilot))

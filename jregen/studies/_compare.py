@@ -189,10 +189,10 @@ class _Race:
                 yield (n, label), _of_method(result)
             advance(n * chains)
         file = experiment.file(f"compare-functions-batch{batch}")
-        paths = experiment.model, key, chains
-        for n, answers in self._functions.run(
-            experiment, self._plan, *paths, file, advance
-        ).items():
+        by_length = self._functions.run(
+            experiment, self._plan, experiment.model, key, chains, file, advance
+        )
+        for n, answers in by_length.items():
             for label in answers.tavc:
                 yield (n, label), _of_function(answers, label)
 

@@ -9,27 +9,26 @@ from jregen.studies._marks import draw_series
 from jregen.studies._measurements import Measurements
 from jregen.studies._measures import AbstractKind, baseline_of, first_ratio
 from jregen.studies._scales import log_x
-from jregen.studies._series import entrant_looks
+from jregen.studies._series import entrants_of
 from jregen.studies._style import panels
 from jregen.studies._sweep_figure import figure_caption, measure_axis
 
 
 def draw(study: Measurements, kind: AbstractKind, columns: int, math: bool) -> Figure:
-    entrants = dict(study.groups("method"))
-    looks = entrant_looks(entrants, study.settings)
+    entrants = list(entrants_of(study, math))
     shown = {
         "bias": ("Bias of $V$", r"bias / $\sigma^2$"),
         "rmse": ("RMS error of $V$", r"RMSE / $\sigma^2$"),
         "coverage": ("Coverage of the mean", "coverage"),
     }
     for name in first_ratio(study):
-        if list(entrants) != [first := str(baseline_of(name))]:
+        if study._distinct("method") != [first := str(baseline_of(name))]:
             shown[name] = f"Variance over that of {as_label(first, math)}", "ratio"
     figure, every = panels(len(shown), columns, sharex=columns == 1)
     for axes, (name, (title, unit)) in zip(every, shown.items(), strict=True):
-        for label, rows in entrants.items():
+        for label, look, _, rows in entrants:
             measured = rows["steps"], rows[name], errors_of(rows, name)
-            draw_series(axes, looks[label], *measured, label=as_label(label, math))
+            draw_series(axes, look, *measured, label=label)
         log_x(axes, study["steps"])
         measure_axis([axes], name, study[name])
         axes.set(ylabel=unit, title=title)

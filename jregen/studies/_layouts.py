@@ -94,10 +94,11 @@ def _entrants_across(
     entrants = _key_cells(study, entrant, math)
     rows: dict[tuple, dict[Any, Number]] = {}
     for measure in measures:
+        title = kind.heading(study, measure, math)
         for stub, own, number in zip(stubs, entrants, numbers_of(study, measure), strict=True):
             if measure in kind.limits.values():  # It depends on t alone.
                 stub = tuple(x if name == "t" else "" for name, x in zip(keys, stub, strict=True))
-            rows.setdefault((kind.heading(study, measure, math), *stub), {})[own] = number
+            rows.setdefault((title, *stub), {})[own] = number
     titles, *cells = map(list, zip(*rows, strict=True))
     columns = [
         TableColumn(kind.heading(study, x, math), y) for x, y in zip(keys, cells, strict=True)

@@ -1,7 +1,6 @@
 """What the columns of each kind of study are called in a paper, and what its reader must know."""
 
 import abc
-import re
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -20,7 +19,6 @@ PLACES = {"steps": "{} steps", "epsilon": r"$\varepsilon$ = {}", "t": "$t$ = {}"
 """How to say which runs a row is of."""
 
 _CENTRES = {"true": "the true mean", "estimated": "each path's own mean"}
-_ERROR = re.compile(r"_error(\[|$)")
 
 
 class Note(NamedTuple):
@@ -252,10 +250,11 @@ def as_names(show: str | Sequence[str], argument: str) -> list[str]:
 
 def chosen_columns(columns: Sequence[str], show: str | Sequence[str], argument: str) -> list[str]:
     """Those that `show` names, each once. A standard error comes with its measure."""
-    measures = [name for name in columns if not _ERROR.search(name.partition("[")[0])]
-    for name in as_names(show, argument):
+    measures = [name for name in columns if not name.partition("[")[0].endswith("_error")]
+    names = as_names(show, argument)
+    for name in names:
         require(
             name in measures,
             f"{argument} names {name!r}, which is none of the measures: {reprs_of(measures)}.",
         )
-    return list(dict.fromkeys(as_names(show, argument)))
+    return list(dict.fromkeys(names))

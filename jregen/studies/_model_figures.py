@@ -89,7 +89,7 @@ def quantiles(table: Measurements, columns: int) -> Figure:
     shown = list(dict.fromkeys(epsilons[[0, -1 - len(epsilons) // 3, -1]]))
     for row, (model, rows) in zip(grid, models.items(), strict=True):
         drawn = []
-        for axes, (_, _, p, own) in zip(row, _entrants(rows, table), strict=True):
+        for axes, (label, _, p, own) in zip(row, _entrants(rows, table), strict=True):
             look = series(method_at(p), line=False)
             for fill, epsilon in zip(FILLS, shown, strict=False):
                 part = own.where(epsilon=epsilon)
@@ -97,7 +97,7 @@ def quantiles(table: Measurements, columns: int) -> Figure:
                 places, size = np.searchsorted(levels, part["level"]), _SMALL_MARKERS[columns]
                 draw_series(axes, look | fill | size, places, ratios, errors)
                 drawn.append(ratios)
-            legend_entry(axes, method_at(p) + f", $p={p:g}$" * int(0 < p < 1), look)
+            legend_entry(axes, label, look)
             level_axis(axes, levels)
             axes.set_title(model)
         log_if_wide(row[0], np.concatenate(drawn))

@@ -141,6 +141,10 @@ def _with_array_parameters(chain: AbstractChain, observe: Observe) -> AbstractCh
             return jax.tree.map(as_array, opened)
         return jnp.asarray(leaf) if type(leaf) is float else leaf
 
+    if not any(
+        type(x) is float or isinstance(x, functools.partial) for x in jax.tree.leaves(chain)
+    ):
+        return chain
     plain = Stepper(chain, observe).description
     try:
         changed = jax.tree.map(as_array, chain)

@@ -68,9 +68,9 @@ def rounded(value: float, error: float = np.nan) -> Number:
 
 
 def unrounded(value: float, digits: int = _KEY_DIGITS) -> Number:
-    text, _, power = (f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}").partition(
-        "e"
-    )
+    if isinstance(value, int):
+        return Number(f"{value:,}")
+    text, _, power = f"{value:.{digits}g}".partition("e")
     return Number(text, "", power and str(int(power)))
 
 
