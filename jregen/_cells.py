@@ -58,7 +58,7 @@ class GibbsCells(eqx.Module):
     def move(
         self, natural: Float[ArrayLike, "*coordinate"], statistic: Float[ArrayLike, "*coordinate"]
     ) -> Move:
-        """The report of a step that had this η and drew a u with this T(u)."""
+        """The `Move` of a step that had this η and drew a u with this T(u)."""
         log_weight, cell = self.log_weight(natural, statistic)
         return Move(jnp.exp(log_weight), cell)
 
@@ -85,7 +85,8 @@ class GaussianCells(eqx.Module):
         size = len(grid)
         require(
             spread.shape in ((), (size,), (size, size)),
-            f"covariance must suit {size} coordinates, but has shape {spread.shape}.",
+            f"covariance must be a number, a vector or a matrix for {size} coordinates, but has "
+            f"shape {spread.shape}.",
         )
         xp = jnp if is_traced(spread) else np
         variances = xp.linalg.eigvalsh(spread) if spread.ndim == 2 else spread
@@ -107,7 +108,7 @@ class GaussianCells(eqx.Module):
     def move(
         self, mean: Float[ArrayLike, "*coordinate"], new: Float[ArrayLike, "*coordinate"]
     ) -> Move:
-        """The report of a step that had this mean and landed at `new`."""
+        """The `Move` of a step that had this mean and landed at `new`."""
         return self._cells.move(self._natural(jnp.ravel(jnp.asarray(mean))), new)
 
     def _natural(self, mean: Any) -> Any:

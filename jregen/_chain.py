@@ -39,7 +39,7 @@ class Move(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """Facts about a model that let the drivers refuse a method that does not suit it.
+    """Facts about a model, by which jregen refuses a method that does not suit it.
 
     Attributes:
         atoms: How many atoms its moves report, or `None` if that is not known.
@@ -82,7 +82,7 @@ class Signals(NamedTuple):
 
 
 class AbstractChain(eqx.Module):
-    """A Markov chain, written for one chain and one step; the drivers batch it.
+    """A Markov chain. Write it for one chain and one step, and jregen runs many at once.
 
     Draw 0 of a path is the state after the first move from `init`, so every draw has a weight.
     """
@@ -108,11 +108,11 @@ class AbstractChain(eqx.Module):
         return position
 
     def traits(self) -> Traits:
-        """Static facts about the model."""
+        """The model's `Traits`: its atoms, its lag and whether it starts stationary."""
         return Traits()
 
     def valid(self) -> Bool[ArrayLike, ""]:
-        """Whether the parameters are in range; traced ones cannot be refused when built."""
+        """Whether the parameters are in range. If traced ones are not, results get a status."""
         return True
 
     def _weighting(self) -> Weighting:
@@ -128,8 +128,8 @@ class Chain(AbstractChain):
 
     Args:
         init: `init(key)` gives the state before the first move.
-        step: `step(state, key)` gives `(state, weight)` or `(state, Move(...))`; or the state
-            alone, for `Spectral` and `Auto`, which need no weights. JAX traces it, so it must
+        step: `step(state, key)` gives `(state, weight)` or `(state, Move(...))`. For `Spectral` and
+            `Auto`, which need no weights, it may give the state alone. JAX traces it, so it must
             draw from the key alone, and have no Python `if` on the state.
         observe: `observe(state)` gives the value to average. The default is the state.
         noise: `noise(draw)` takes what one step needs from a `jregen.random.Noise`. `step` then
@@ -196,8 +196,9 @@ class Chain(AbstractChain):
 
 
 NO_WEIGHT = (
-    "step must return (new state, weight) or (new state, Move(weight, atom, duration)). "
-    "Only jregen.Spectral() and jregen.Auto() can do with the state alone."
+    "step must return (new state, weight) or (new state, Move(weight, atom, duration)). If it "
+    "returns the state alone, use the method jregen.Spectral() or jregen.Auto(), which need no "
+    "weights."
 )
 _SWAPPED_FUNCTIONS = "init and step seem to be swapped. The order is jregen.Chain(init, step)."
 _INIT_ARGUMENTS = "init must take one argument, a key, even if it is unused: lambda key: 0.0."

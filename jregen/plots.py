@@ -58,7 +58,7 @@ def running_mean(
         level: The confidence level.
         points: At how many lengths to evaluate the interval, at most.
         label: The name of the values. It is shown as plain text, unless `math` is given.
-        math: Typeset what the label holds between two `$`.
+        math: Typeset any mathematics between two `$` in the label.
         ax: The axes to draw on; by default those of a new pyplot figure.
     """
     check_level(level)

@@ -32,9 +32,9 @@ def configure(
     `XLA_FLAGS` unless that option is there already.
 
     Args:
-        coordinator: `host:port` of process 0, which listens on that address alone. If a host name
-            stands for a loopback address there, which no other node could reach, it listens on
-            all. `JAX_COORDINATOR_BIND_ADDRESS` overrides both.
+        coordinator: `host:port` of process 0, which listens on that address alone. If the host's
+            name resolves to a loopback address, which no other node could reach, it listens on all
+            addresses. `JAX_COORDINATOR_BIND_ADDRESS` overrides both.
         processes: How many processes share the run. Where SLURM or Open MPI puts several on a
             node, each takes one GPU, unless `JAX_LOCAL_DEVICE_IDS` says otherwise.
         process_id: This one's index, from 0.

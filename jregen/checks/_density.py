@@ -29,8 +29,8 @@ _EXPLANATIONS = {
     Cause.NONE: "",
     Cause.LEFT_OUT: (
         "Single steps depend on {} in a way that the density does not show. It may leave out a "
-        "factor, so include every random choice that depends on that. Or the set of possible moves "
-        "may depend on it, which this method does not allow."
+        "factor, so include every random choice that depends on the parameter. Or the set of "
+        "possible moves may depend on the parameter, which this method does not allow."
     ),
     Cause.HOLDING_TIME: (
         "The holding times depend on {} in a way that neither the density nor JAX follows. They "

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 
 
 class Status(enum.IntEnum):
-    """The first thing that is wrong with a result. `Status(code).message` explains it."""
+    """The gravest thing that is wrong with a result. `Status(code).message` explains it."""
 
     OK = 0
     BAD_PARAMETERS = 1
@@ -68,27 +68,40 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "Nothing is known to be wrong.",
-    Status.BAD_PARAMETERS: "A parameter of the model or the method is out of its range.",
+    Status.BAD_PARAMETERS: (
+        "A parameter of the model or the method is out of its range. Correct it. A built-in model "
+        "or method names the parameter if you build it outside jit and vmap."
+    ),
     Status.BAD_VALUES: "A value is NaN or infinite. Fix the observable; do not drop the draw.",
     Status.BAD_WEIGHTS: (
-        "A weight is NaN or outside [0, 1]. Weights are chances of regeneration. They may be "
-        "swapped: a step returns (state, weight), and estimate takes (values, weights). Only "
-        "fitted weights may exceed 1, and as bare arrays they need bounded=False. They are NaN "
-        "where log_density is."
+        "A weight is NaN or outside [0, 1]. Weights are chances of regeneration. Check that "
+        "nothing is swapped: a step returns (state, weight), and estimate takes (values, "
+        "weights). Fitted weights may exceed 1, so pass bounded=False with an array of those. If "
+        "a fitted weight is NaN, fix log_density."
     ),
-    Status.BAD_ATOMS: "An atom is out of range. Atoms are whole numbers from 0 to their count − 1.",
-    Status.BAD_DURATIONS: "Durations must be finite, not negative, and not all zero.",
+    Status.BAD_ATOMS: (
+        "An atom is out of range. Number the atoms from 0, and tell the method how many there are."
+    ),
+    Status.BAD_DURATIONS: (
+        "Durations must be finite, not negative, and not all zero. Check that each is the time "
+        "spent at its draw."
+    ),
     Status.CLOSE_WEIGHTS: (
         "Two positive weights are fewer than `lag` draws apart. Use the lag of the minorization, "
-        "and weight 0 between its coins."
+        "and give weight 0 to the draws in between."
     ),
-    Status.MISSING_KEY: "Weights between 0 and 1 need coins: pass key=jax.random.key(seed).",
+    Status.MISSING_KEY: (
+        "This method flips a coin for each weight between 0 and 1, so it needs a key. Pass "
+        "key=jax.random.key(seed)."
+    ),
     Status.UNFINISHED_CYCLE: (
         "A cycle did not end within max_steps; its draws are kept, but the mean may be biased. "
         "Raise max_steps, or regenerate more often."
     ),
-    Status.MAX_STEPS: "Stopped at max_steps before the target was met. Raise max_steps.",
-    Status.TOO_SHORT: "Too short: an error bar needs more than three draws.",
+    Status.MAX_STEPS: (
+        "The run stopped at max_steps, before its interval was narrow enough. Raise max_steps."
+    ),
+    Status.TOO_SHORT: "Too short: an error bar needs more than three draws. Run longer.",
     Status.CONSTANT: (
         "The values are constant, which says nothing about their variance. "
         "Check that the chain moves, or run longer."
@@ -102,13 +115,13 @@ _MESSAGES = {
         "above 1. Run longer."
     ),
     Status.FEW_REGENERATIONS: (
-        "Too few regenerations to trust the error bar. Run longer, or regenerate more often. "
-        "Where the rate collapses, as for a sampler in many dimensions, use jregen.Auto(). "
-        "A chain that stops regenerating altogether may have no steady state."
+        "Too few regenerations to trust the error bar. Run longer, or regenerate more often. If "
+        "regenerations are very rare, as for a sampler in many dimensions, use jregen.Auto(). A "
+        "chain that stops regenerating altogether may have no steady state."
     ),
     Status.ZERO_VARIANCE: (
-        "Every cycle has the same mean, so σ² is estimated as zero. "
-        "That is right only for a deterministic pattern."
+        "Every cycle has the same mean, so σ² is estimated as zero. That is right only for a "
+        "deterministic pattern. Check that the chain is random, or run longer."
     ),
     Status.CHAINS_DISAGREE: (
         "The chains, or their halves, disagree by more than chance allows, so the interval uses "
@@ -137,12 +150,12 @@ _MESSAGES = {
         "Use more replications."
     ),
     Status.WRONG_MEAN: (
-        "The simulation contradicts the stationary mean that was given. "
-        "Check it, the start and the weights."
+        "The simulation contradicts the stationary mean that was given. Check that mean, the "
+        "start and the weights."
     ),
     Status.NOT_LINEAR: (
-        "The function bends within the error of the means, so its linear error bar is not to be "
-        "trusted. Run longer, or transform the interval of a mean instead."
+        "The function is far from linear over the error bars of the means, so the delta method "
+        "cannot be trusted. Run longer, or transform the interval of a mean instead."
     ),
     Status.THIN_TAIL: (
         "Too few effective draws lie beyond this quantile to trust its error bar. Run longer."
@@ -160,8 +173,9 @@ _MESSAGES = {
         "excursions come. Run much longer, and check that the chain moves."
     ),
     Status.LONG_MEMORY: (
-        "The run, or a batch of it, is too short for the chain's memory, so the error bar cannot "
-        "be trusted. Run longer. If the method is batch means, use jregen.Auto()."
+        "The run, or a batch of it, is too short for the chain's memory. Draws far apart are "
+        "still correlated, so the error bar cannot be trusted. Run longer. If the method is batch "
+        "means, use jregen.Auto()."
     ),
     Status.HEAVY_TAIL: (
         "The draws have so heavy a tail (Pareto k above 0.5) that their variance, or even their "
@@ -176,20 +190,20 @@ _MESSAGES = {
         "with a Metropolis correction, on the same log density."
     ),
     Status.LOW_PRECISION: (
-        "The numbers' precision is too low: rounding hides the error of the mean, or the "
-        "differences of a sampler's log density; or σ² is too large or too small to hold. Use "
-        "float64 arrays, and switch it on with jregen.runtime.configure() or "
-        'jax.config.update("jax_enable_x64", True) before any other JAX work. Or shift and scale '
-        "the values, or drop the density's constant terms."
+        "The numbers' precision is too low: rounding hides the error of the mean or the changes "
+        "in a sampler's log density, or σ² overflows or underflows. Use float64 arrays, and "
+        'switch on float64 with jregen.runtime.configure() or jax.config.update("jax_enable_x64", '
+        "True) before any other JAX work. Or shift and scale the values, or drop the density's "
+        "constant terms."
     ),
     Status.DOUBTFUL_PILOT: (
-        "Tuning warned of its pilot run, so the sampler may have missed part of the target. Heed "
-        "that warning and tune again, with a longer pilot."
+        "The pilot run that tuned this sampler gave a warning, so the sampler may have missed "
+        "part of the target. Tune again, with a longer pilot or a better start."
     ),
     Status.DRIFT: (
         "The draws drift: the later ones differ from the earlier ones by more than chance allows. "
-        "Either they had too little warm-up, and need a burn_in or a longer run; or the model has "
-        "no steady state at all, as with an overloaded queue."
+        "Give them more warm-up, with a burn_in or a longer run. If that does not help, the model "
+        "may have no steady state at all, as with an overloaded queue."
     ),
     Status.SHARED_RANDOMNESS: (
         "The chains rise and fall together. Unless the model itself follows the clock, they share "
@@ -209,21 +223,23 @@ _MESSAGES = {
         "Check that it is log_density(parameters, old, new), and allows every move."
     ),
     Status.WRONG_DENSITY: (
-        "The log density does not seem to belong to this chain, or does not carry all that depends "
-        "on the parameters, so the derivative is wrong."
+        "The log density does not seem to belong to this chain, or does not carry all that "
+        "depends on the parameters, so the derivative is wrong. Check it against the step."
     ),
     Status.UNSCORED_DURATIONS: (
         "The holding times depend on the parameters, and the log density does not seem to count "
         "that. Write it as log_density(parameters, old, new, duration), with their density too."
     ),
     Status.SHORT_CHAINS: (
-        "The chains are so many and so short that the bias of σ² from cutting them off could show "
-        "beside its error bar. Simulate with whole_cycles=True, or fewer and longer chains."
+        "Cutting a chain off biases σ². These chains are so many and so short that the bias could "
+        "be as large as the error bar of σ². Simulate with whole_cycles=True, or fewer and longer "
+        "chains."
     ),
     Status.LOPSIDED: (
-        "The run has under 100 effective draws, and they reach much farther to one side. It may "
-        "not yet have met the long excursions that decide its mean. Run longer, or pool several "
-        "runs. Pool all of them: the short runs that pass this check are biased."
+        "The run has under 100 effective draws, and they reach much farther to one side of the "
+        "mean than to the other. It may not yet have met the long excursions that decide its "
+        "mean. Run longer, or pool several runs. Keep the marked runs in the pool, since the "
+        "short runs that pass this check are biased."
     ),
     Status.DEGENERATE_DURATIONS: (
         "A few durations carry much of the time (Pareto k above 0.5), so the error bar is too "

@@ -84,7 +84,9 @@ def choose(
         raise UsageError("--method rerandomized needs --p, from 0 to 1.")
     if method == "batch-means":
         if not (size := options.batch_size or (length and min(math.isqrt(length), 2**30))):
-            raise UsageError("--method batch-means needs --batch-size when the length is open.")
+            raise UsageError(
+                "--method batch-means needs --batch-size when the length of the run is not fixed."
+            )
         return MethodSettings(method, atoms, lag, batch_size=size)
     if method not in _ONE_ATOM:
         return MethodSettings(method, atoms, lag)

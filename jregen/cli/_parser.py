@@ -210,8 +210,14 @@ def _analyze(parser: Parser) -> None:
     add("--lag", "M", "the steps that the minorization spans (default: 1)", whole(1))
     add("--skip", "N", "draws to discard from the start of each chain", whole(0), default=0)
     add = _group(parser, "convergence")
-    add("--max-rhat", "R", "a higher R-hat is not reliable; inf for any", kinds.rhat, default=1.01)
-    add("--stationary", None, "the chains are known to be warmed up, however many and short")
+    add(
+        "--max-rhat",
+        "R",
+        ("the highest R-hat that is still reliable; inf for no limit"),
+        kinds.rhat,
+        default=1.01,
+    )
+    add("--stationary", None, "the chains are known to be warmed up: do not warn of start-up bias")
     _form(parser)("--na-is-state", None, "take NA, NaN and the like for labels")
     _output(parser)
 
@@ -233,7 +239,7 @@ def _chain(parser: Parser) -> None:
     add = _form(parser)
     add("--transpose", None, "columns, not rows, hold the moves out of a state")
     add("--normalize", None, "rescale rows whatever their sums, as for counts")
-    add("--rates", None, "the entries are rates in continuous time, without the diagonal")
+    add("--rates", None, "the entries are rates in continuous time; the diagonal is computed")
     _output(parser)
 
 
@@ -253,7 +259,7 @@ def _method_name(text: str) -> str:
 
 
 def _method_settings(add: Any, batch_size: str) -> None:
-    add("--atom", "A", "for the methods that use one atom: which (default: a busy one)")
+    add("--atom", "A", "the atom for methods that use only one (default: a busy one)")
     add("--second-atom", "A", "for permuted: the atom whose cycles are permuted")
     add("--batch-size", "N", batch_size, whole(1, 2**30))
 
@@ -269,7 +275,14 @@ def _form(parser: Parser) -> Any:
     marks = kinds.named({"point": ".", "comma": ","})
     add("--decimal", "MARK", "point or comma", marks, choices=(".", ","))
     add("--encoding", "NAME", "such as cp1252 or shift_jis")
-    add("--header", "LINE", "the line with the names (alone: 1)", whole(1), nargs="?", const=1)
+    add(
+        "--header",
+        "LINE",
+        ("the line with the names (line 1 if no number follows)"),
+        whole(1),
+        nargs="?",
+        const=1,
+    )
     add("--no-header", None, "there is no line of names")
     marks = kinds.named({"none": "", "//": "//"})
     add("--comment", "MARK", "what starts a comment line, or none", marks)

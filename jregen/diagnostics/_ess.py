@@ -22,7 +22,7 @@ class MultivariateESS(NamedTuple):
 
     Attributes:
         ess: How many independent draws give a confidence region of the same volume. It is NaN if
-            the path cannot tell.
+            the path is too short.
         rank: The number of directions in which the draws vary, and over which it is taken.
     """
 
@@ -38,14 +38,14 @@ def multivariate_ess(
     Λ is the covariance of one draw and Σ the matrix form of σ². Constant columns and exact linear
     relations, such as shares that sum to 1, make both singular. The determinants are therefore
     taken over the directions in which the draws vary, so such columns change nothing. A determinant
-    from few cycles is too small: with under five per direction it warns, and if Σ is singular even
-    there the answer is NaN. It does not run under `jit` or `vmap`.
+    from few cycles is too small, so fewer than five cycles per direction give a warning. If Σ is
+    still singular, the answer is NaN. It does not run under `jit` or `vmap`.
 
     Args:
         result: One estimate, or a pooled one, by a method with `covariance=True`.
-        draws: The source of Λ: the values, with columns on the last axis and any leading axes. For
-            a run in discrete time that stored none, the estimate of the same run by
-            `BatchMeans(1, covariance=True)`, whose matrix is Λ.
+        draws: The values, from which Λ is computed, with columns on the last axis. If a run in
+            discrete time stored no values, pass its estimate by `BatchMeans(1, covariance=True)`,
+            whose matrix is Λ.
         durations: The time spent at each of the values, if the estimate had them.
     """
     require(isinstance(result, Estimate), "multivariate_ess takes an Estimate, then its draws.")
@@ -59,8 +59,8 @@ def multivariate_ess(
     require(
         single.shape == long_run.shape
         and np.allclose(np.diag(single)[varies], variances[varies], rtol=1e-2, atol=0),
-        "draws must be the values behind the estimate, with its durations if it had any, or its "
-        "run's estimate by BatchMeans(1, covariance=True); but their variances differ.",
+        "The draws do not belong to this estimate: their variances differ. Pass the values behind "
+        "it, with any durations, or an estimate of the same run by BatchMeans(1, covariance=True).",
     )
     # Rounding in Σ is relative to its largest entries, so a nearly exact relation is lost in it.
     tolerance = 1000 * float(np.finfo(result.mean.dtype).eps)

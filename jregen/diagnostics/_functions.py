@@ -28,9 +28,10 @@ def function_of_means(
     """Estimate g(means), such as a ratio, a variance or a correlation, by the delta method.
 
     The variance is ∇gᵀ Σ ∇g / time, where Σ is the matrix form of σ² and the gradient comes from
-    automatic differentiation. It has the same small-sample correction as `Estimate.mcse`, and any
-    status of a mean that g depends on. g must be nearly linear within the error of the means: if
-    it departs from its tangent by 30% at two standard errors, the status is `NOT_LINEAR`.
+    automatic differentiation. It has the same small-sample correction as `Estimate.mcse`. If a mean
+    that g depends on is not reliable, the result gets its status. g must be nearly linear within
+    the error of the means: if it departs from its tangent by 30% at two standard errors, the status
+    is `NOT_LINEAR`.
 
     Args:
         result: An estimate of a scalar, or of a vector by a method with `covariance=True`. Pool

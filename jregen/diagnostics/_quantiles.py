@@ -39,12 +39,12 @@ _PER_QUANTILE = ("value", "mcse", "dof", "status", "_columns", "_chances", "_err
 class QuantileEstimate(AbstractTable):
     """Quantiles with their error bars. It keeps the sorted draws.
 
-    A direct call gives NumPy arrays. After `vmap`, its axes come before all others.
+    A direct call gives NumPy arrays. The axes that `vmap` adds come first.
 
     Attributes:
         value: The least draw with at least the given share of the time at or below it.
-        mcse: The length of the 95% interval over twice its t value. It is 0 where the quantile
-            sits firmly on a point mass.
+        mcse: The length of the 95% interval, divided by twice its t value. It is 0 where the
+            quantile sits firmly on a point mass.
         dof: As for `Estimate`.
         status: A `Status` code.
     """

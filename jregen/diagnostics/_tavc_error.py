@@ -62,16 +62,16 @@ def tavc_error(
 ) -> FunctionEstimate:
     """The estimate V of σ² with its own standard error, from one path or from independent chains.
 
-    On a path, V is the mean of u = g (g + 2a) − ξ g, where a is the tail of the forward scan and ξ
-    allows for the estimated mean. The error is that of 32 block means of u, so time × mcse²
-    estimates η². A method that is no such scan, such as `Spectral` or `MultiAtom`, is run 32 times
-    with a block left out (the jackknife). Chains are left out of their pool likewise, in up to 32
-    groups. The interval is skewed and positive. It allows for the noise of V and not for its bias,
+    On a path, V is the mean of u = g (g + 2a) − ξ g, where a_t = Σ_{j<t} g_j K_jt and ξ allows for
+    the estimated mean. The error is that of 32 block means of u, so time × mcse² estimates η².
+    `Spectral`, `Auto`, `MultiAtom` and `Permuted` have no such terms, so they are run 32 times with
+    a block left out (the jackknife). For independent chains, up to 32 groups of them are left out
+    in turn. The interval is skewed and positive. It allows for the noise of V and not for its bias,
     and needs values with a fourth moment.
 
     Args:
-        values: The draws of one path, with the other arguments as in `estimate`. Or, alone, an
-            `Estimate` of two or more chains on its leading axis, by any method.
+        values: The draws of one path, with the other arguments as in `estimate`. Or an `Estimate`
+            of two or more chains, not pooled, with no other argument.
 
     Returns:
         A `FunctionEstimate` whose `value` is V, of the pool if there are chains.
@@ -87,7 +87,7 @@ def tavc_error(
             others = weights, key, atoms, durations
             require(
                 method is DEFAULT_METHOD and all(x is None for x in others),
-                "An Estimate has had its weights and its method already, so pass it alone.",
+                "An Estimate needs no weights and no method, so pass it alone.",
             )
             whole, blocks = _of_chains(values)
         else:

@@ -29,7 +29,7 @@ def check_weights(
     burn_in: int = 0,
     observe: Callable[[Any], PyTree] | None = None,
 ) -> WeightCheck:
-    """Simulate a path and test its weights; wrong ones give wrong error bars with no other sign.
+    """Simulate a path and test its weights. Wrong weights can give a wrong error bar unnoticed.
 
     The test is that of `check_stored_weights`, with the model's atoms and lag. It holds for fitted
     weights too, which may exceed 1.
@@ -62,15 +62,15 @@ def check_stored_weights(
 ) -> WeightCheck:
     """Test the weights of a stored path, from here or from any other simulator.
 
-    Under sound weights, the path up to `lag` draws before a regeneration is independent of the
-    path from it on. For each atom, statistics u of the one and v of the other are centred by their
-    weighted means, and z = Σ w u v / its standard error is then about standard normal. The
-    statistics are the ranks of each column, their sums over four draws, and the squares of both.
-    Beyond 32 columns, each is compared only with itself.
+    Under sound weights, the path up to `lag` draws before a regeneration is independent of the path
+    from it on. For each atom, take a statistic u of the path before and v of the path after, each
+    centred by its weighted mean. Then z = Σ w u v / its standard error is about standard normal.
+    The statistics are the ranks of each column, their sums over four draws, and the squares of
+    both. Beyond 32 columns, each is compared only with itself.
 
     The check fails if any z is extreme, which sound weights cause less than once in a thousand
-    checks, or if a weight is out of range or closer than `lag` to another. It passes only if atoms
-    with 400 effective moves each carry 90% of the weight. Otherwise it is inconclusive.
+    checks, or if a weight is out of range or closer than `lag` to another. It passes only if 90% of
+    the weight is in atoms that have at least 400 effective moves. Otherwise it is inconclusive.
 
     Args:
         values: As much of the state as you have, with time on axis 0.

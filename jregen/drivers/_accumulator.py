@@ -26,10 +26,10 @@ from jregen.sums._pooling import RunFacts
 class Accumulator(eqx.Module):
     """The running sums of one chain, in memory that does not grow.
 
-    It is immutable: `update` returns a new one, and a chunk that is refused loses nothing. However
-    a path is cut into chunks, the result is that of `estimate` on the whole of it, except that a
-    heavy tail is sought as in a live run. The first chunk fixes the shape and precision of the
-    sums, so feed one before carrying it through `lax.scan`.
+    It is immutable: `update` returns a new one, and a chunk that is refused loses nothing. The
+    result is that of `estimate` on the whole path, however the path is cut into chunks. Only the
+    check for a heavy tail differs: it is that of `simulate`. The first chunk fixes the shape and
+    precision of the sums, so feed one before carrying it through `lax.scan`.
 
     Args:
         method: A method, or any pytree of methods.

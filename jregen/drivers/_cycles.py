@@ -43,10 +43,10 @@ def cycles(
 ) -> Cycles:
     """Cut a path at its regenerations (Andradóttir, Calvin and Glynn 1995, section 3).
 
-    Draws before the first regeneration and from the last one on are left out; draw 0 is one only
-    if its weight is 1. The ratio form of σ² assumes a one-step minorization. The arguments are
-    those of `estimate`, and the coins are those of `Standard` with the same key; 0/1 weights need
-    none. The number of cycles depends on the data, so this does not work under `jit` or `vmap`.
+    Only complete cycles are kept. Draw 0 opens a cycle only if its weight is 1. The ratio form of
+    σ² assumes a one-step minorization. The arguments are those of `estimate`, and the coins are
+    those of `Standard` with the same key. Weights of 0 and 1 need no key. The number of cycles
+    depends on the data, so this does not work under `jit` or `vmap`.
     """
     if under_transformation((values, weights, key, atoms, durations)):
         raise ValueError("cycles cannot run under jit or vmap; use jregen.Standard() there.")

@@ -78,21 +78,20 @@ def derivative(
     into draw j: the likelihood-ratio method over the cycles of atom 0, with its coins averaged out.
     The error bar is by `Spectral`. The set of possible moves must not depend on the parameters.
 
-    The scores and the smooth terms must carry all the dependence on each parameter, which 20,000
-    single steps test before the run. The scores must also have mean zero whatever came before, and
-    a variance equal to the density's mean curvature. If any of that fails the status is
-    `WRONG_DENSITY`, and `message()` names the parameter and the likely cause. Wrong weights bias
-    the value itself. Arguments not listed are those of `simulate`, whose paths it follows.
+    The density is tested on 20,000 single steps before the run, and again on the run's own scores.
+    If it fails, the status is `WRONG_DENSITY`, and `message()` names the parameter and the likely
+    cause. Wrong weights bias the value itself. Arguments not listed are those of `simulate`, whose
+    paths it follows.
 
     Args:
         model: `model(parameters)` gives the chain, whose observable may depend on them.
-        parameters: A pytree. Each number in it is differentiated for, a whole one too; anything
-            else, such as text or a bool, is passed on as it is.
-        log_density: `log_density(parameters, old, new)` is that of the move between two positions,
-            up to terms without the parameters. In continuous time it includes the new state's
-            holding time, which it finds in `new` or is given if it names `duration`. It may leave
-            out a holding time that is not in the state and that moves smoothly with the parameters
-            at fixed random numbers, as an exponential does and a geometric does not.
+        parameters: A pytree. Every number in it gets a derivative, integers too. Text and bools are
+            passed on as they are.
+        log_density: `log_density(parameters, old, new)` is the log density of a move, up to terms
+            without the parameters. In continuous time, add that of the new state's holding time.
+            Read the time from `new`, or take a fourth argument named `duration`. You may leave out
+            a holding time that is not in the state, if it moves smoothly with the parameters at
+            fixed random numbers.
         observe: Replaces the model's observable: `observe(position)`, or
             `observe(parameters, position)`. A model that JAX cannot trace needs it.
 

@@ -119,8 +119,9 @@ def traced_devices(named: Named, mesh: Any) -> tuple[Any, ...]:
         return (default_device(),)
     require(
         len(chosen) == mesh.size and _has_free_axes(mesh),
-        "Under jit or vmap in a mesh, devices must be all of the mesh's, and they cannot share the "
-        "chains inside shard_map or a vmap that is sharded over them. Leave devices out.",
+        "Under jit or vmap in a mesh, devices must be all of the mesh's devices. Inside "
+        "shard_map, or a vmap that is sharded over them, they cannot share the chains at all. "
+        "Leave devices out.",
     )
     return chosen
 

@@ -151,8 +151,9 @@ def _warn_of_narrowing(arrays: dict[str, Any]) -> None:
                 exact = np.array_equal(array.astype(np.float32), array, equal_nan=True)
             if not exact:
                 warn(
-                    f"The {name} are rounded from {array.dtype} to float32, because a JAX "
-                    'transformation cannot widen. Set jax.config.update("jax_enable_x64", True).',
+                    f"The {name} are rounded from {array.dtype} to float32, because jit and vmap "
+                    "work in float32 unless float64 is switched on. Set "
+                    'jax.config.update("jax_enable_x64", True).',
                     UserWarning,
                 )
 

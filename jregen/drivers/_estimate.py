@@ -41,21 +41,21 @@ def estimate(
 ) -> Any:
     """Estimate the mean and σ² of one stored path, from here or from any other simulator.
 
-    NumPy float64 input is computed in float64 whatever JAX's setting, and then gives NumPy
-    results. `jit` and `vmap` round their own arguments first, unless float64 is switched on.
+    NumPy float64 input is computed in float64 whatever JAX's setting, and then gives NumPy results.
+    But `jit` and `vmap` round their arguments to float32, unless float64 is switched on.
 
     Args:
         values: The draws, with time on axis 0: shape (n,) or (n, d). A dictionary of arrays or a
             DataFrame gives the result its names.
-        weights: `weights[t]` is the chance that the move into draw t was a regeneration, so
-            `weights[0]` has no effect, except that a 1 there opens the first cycle of a
-            permuted method. 0/1 marks work too.
+        weights: `weights[t]` is the chance that the move into draw t was a regeneration. 0/1 marks
+            work too. `weights[0]` matters only to a permuted method, whose first cycle opens there
+            if it is 1.
         method: A method, or any pytree of methods. With no weights the default is `Spectral()`.
         key: Needed by methods that flip coins.
         atoms: The regeneration sequence that each weight belongs to. Pass them whenever the model
             has several: the weights alone are wrong for such a path.
         durations: The time spent at each draw, for time averages.
-        chain: With `key`, flips the coins that `simulate` flips for the chain of this index.
+        chain: The index of a chain of `simulate`. With the same key, the coins are that chain's.
         bounded: Whether a weight above 1 is an error. Pass `False` for fitted weights, or any of
             the form s(x) ν(y) / p(x, y). Methods that flip coins then refuse them.
 

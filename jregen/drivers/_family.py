@@ -198,7 +198,8 @@ def family_of(
 
 _UNTRACEABLE = (
     "JAX cannot trace model(parameters), and so cannot tell how its observable or its durations "
-    "depend on them. Pass observe=, and in continuous time let log_density name `duration`."
+    "depend on them. Pass observe=, and in continuous time give log_density an argument named "
+    "`duration`."
 )
 
 

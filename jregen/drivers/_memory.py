@@ -32,7 +32,10 @@ _SMALL_SUMS = 256  # columns times lag, below which no method's sums take much m
 _LARGE_SUMS = 10**7  # bytes of one chain
 _SUMS_HELD = 10  # copies, while a stored path is added up. Each method was measured to take more.
 _SUMS_HELD_IF_TRACED = 2
-_WITHOUT_STATES = " With no checkpoint, progress bar or stopping rule, few states are kept at once."
+_WITHOUT_STATES = (
+    " A run with no checkpoint, progress bar or stopping rule needs less, since it keeps few "
+    "states at once."
+)
 
 
 class Footprint(NamedTuple):

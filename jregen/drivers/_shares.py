@@ -26,8 +26,8 @@ from jregen.sums._pooling import ChainAlarms, RunFacts, RunSums
 def estimate_shares(sequences: Sequence[Int[ArrayLike, " n"]], states: int) -> Estimate:
     """The long-run share of each state, with no model beyond the first-order Markov assumption.
 
-    This is `MultiAtom` with atom = state and weight 1 on the indicator of every state, pooled over
-    the sequences. It works from transition counts, in float64, so the cost is n + states³.
+    It applies `MultiAtom` to the indicator of each state, with every state an atom of weight 1, and
+    pools the sequences. It works from transition counts, in float64, so the cost is n + states³.
 
     Args:
         sequences: A list of independent sequences, of any lengths, of states counted from 0.

@@ -58,10 +58,11 @@ def simulate(
         whole_cycles: Begin each chain's draws at its first regeneration, and go on past `steps` to
             the end of the cycle in progress. The pooled mean then has no start-up bias.
         cycles: In place of `steps`, run exactly this many whole cycles.
-        cycle_atom: The atom whose cycles those two count; by default the method's own.
-        max_steps: For those two, a cap on a chain's steps after the burn-in. A chain that reaches
-            it has the status `UNFINISHED_CYCLE`. The default is 100,000 more than 100 × `steps`
-            or 10,000 × `cycles`.
+        cycle_atom: The atom whose cycles `whole_cycles` and `cycles` count; by default the method's
+            own.
+        max_steps: With `whole_cycles` or `cycles`, a cap on a chain's steps after the burn-in. A
+            chain that reaches it has the status `UNFINISHED_CYCLE`. The default is 100,000 more
+            than 100 × `steps` or 10,000 × `cycles`.
         checkpoint: A file to save the run in. If it exists the run resumes from it, and a larger
             `steps` extends a finished run. The result is that of an unbroken run, on a GPU up to
             rounding. SIGTERM saves it and exits.

@@ -60,34 +60,24 @@ def simulate_until(
 ) -> Any:
     """Simulate until the pooled interval of every column is narrow enough.
 
-    The running sums are checked each time the run has grown by 5%. It stops only with the status
-    OK, so many chains go on until their start-up bias is small too; or with a sampler's failure,
-    which no longer run would cure. Henderson and Glynn (1997) prove the almost-sure convergence
-    that such a rule needs for `Rerandomized` with p > 0, or where weight 1 recurs; for
-    `Derandomized` in general it is open, and coverage is measured.
+    The running sums are checked each time the run has grown by 5%. It stops only when the status is
+    OK too, so a run of many chains goes on until their start-up bias is small. A sampler's failure
+    also stops it, since a longer run would not cure that.
+
+    Such a rule needs V to converge almost surely. Henderson and Glynn (1997) prove that for
+    `Rerandomized` with p > 0, and for chains whose weight is 1 again and again. For `Derandomized`
+    in general the question is open. Arguments not listed are those of `simulate`.
 
     Args:
-        model: The chain.
-        method: A method that gives an `Estimate`, or a pytree of them, which must all be met. The
-            default is that of `simulate`.
-        key: The source of all randomness.
+        method: A method that gives an `Estimate`, or a pytree of them, which must all reach the
+            target.
         half_width: The target for half the interval's length; one number, or one per column.
         relative: The target as a share of |mean|. With both, meeting either is enough.
         level: The interval's confidence level.
         max_steps: The most draws for each chain. Reaching it sets the status `MAX_STEPS`.
         chains: The number of chains to run and pool.
-        burn_in: Steps to take and discard first.
-        observe: Replaces the model's observable.
-        progress: Show a progress bar. It has no effect under `jit` or `vmap`.
         min_dof: Never stop on fewer regenerations or degrees of freedom than this.
         checkpoint: A file to save the run in and resume it from, also with a smaller target.
-        checkpoint_seconds: The time between saves.
-        trust_checkpoint: Resume although the model's traced computation differs from the saved
-            one, as that of your own code may after an upgrade. Its parameters and first draws must
-            still agree.
-        devices: The JAX devices to share the chains among. By default a direct call uses all, in
-            every process, or those of the caller's mesh. Under `jit` or `vmap` the default is
-            wherever the caller's program runs.
 
     Returns:
         One pooled `Estimate`, or the same pytree of them.

@@ -62,9 +62,9 @@ def summary(
 ) -> Any:
     """Estimate every mean from the draws of one or more chains, pooled, with their names.
 
-    Beside the checks of every pool, it applies the rule of Vehtari and others (2021) to
-    `split_rhat`. Its table also has the 5% and 95% quantiles of the draws, as `q5` and `q95`.
-    A variable that is NaN or infinite gets the status `BAD_VALUES`, and the others are given. The
+    Besides the checks of every pool, it holds `split_rhat` to the limit of Vehtari and others
+    (2021). Its table also has the 5% and 95% quantiles of the draws, as `q5` and `q95`. A variable
+    that is NaN or infinite gets the status `BAD_VALUES`, and the others are still estimated. The
     result's `notes` say what was assumed. Arrays may be traced.
 
     If a table has one row for each replication, `Auto` takes the rows for independent, and the
@@ -83,9 +83,9 @@ def summary(
         key: Needed by methods that flip coins.
         max_rhat: Above this `split_rhat` the status is `HIGH_RHAT`; `math.inf` turns that off.
             More than 32 chains are held to it only if they have 200 effective draws each.
-        stationary: The chains are known to be warmed up, so however many and short they are they
-            have no `STARTUP_BIAS`. A drift is still reported. A `Path` knows whether its model
-            starts so, but not how long it was burnt in.
+        stationary: The chains are known to be warmed up, so they never get `STARTUP_BIAS`. A drift
+            is still reported. A `Path` knows whether its model starts stationary, but not how long
+            it was burnt in.
         values: The columns or variables to average. This and the following keywords name columns
             as those of `jregen.io.read_draws` do.
         atoms: The regeneration sequence of each weight.

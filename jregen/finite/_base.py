@@ -99,8 +99,8 @@ class AbstractFiniteChain(AbstractChain):
     def hitting_rewards(self, f: Any, targets: Any) -> Vector:
         """The expected total of `f` before `targets` is hit, from each state.
 
-        The start counts and the state hit does not. If the chain may instead be trapped where `f`
-        is not 0, the total is ±∞ by the sign of the mean there, or NaN if that is not decided.
+        The start counts and the state hit does not. The chain may instead be trapped where `f` is
+        not 0. The total is then ±∞, by the sign of the mean there, or NaN if there is no such sign.
         """
         values = self._states.values(f) * self._moments[0]
         return _hitting.rewards(self._kernel.matrix, values, self._states.mask(targets))

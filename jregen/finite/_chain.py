@@ -18,10 +18,10 @@ from jregen.finite._splitting import Splitter, one_step_weights, regenerating
 class FiniteChain(AbstractFiniteChain):
     """A chain with finitely many states: exact answers in float64, and a model to simulate.
 
-    States are named by label, and arrays are in matrix order. A function `f` is an array, a
-    mapping from labels, or a function of the label; the default is the labels if they are numbers,
-    else the indices. Simulated as it is, the chain starts from π and observes that default, and
-    every state is an atom of weight 1.
+    States are named by label, and arrays are in matrix order. A function `f` is an array, a mapping
+    from labels, or a function of the label; the default is the labels if they are numbers, else the
+    indices. If you pass the chain itself to `simulate`, it starts from π and observes that default,
+    and every state is an atom of weight 1.
 
     Args:
         matrix: Entry (x, y) is the chance of a move from x to y. Dense, SciPy sparse or a pandas
@@ -85,9 +85,9 @@ class FiniteChain(AbstractFiniteChain):
     def best_minorization(self, *, lag: int = 1) -> Minorization:
         """The φ that maximises the rate Σ π(x) min Pᵐ(x, y) / φ(y).
 
-        It is proven optimal, up to rounding, for at most 12 recurrent states, and for larger
-        chains that are sparse enough. Otherwise it comes from a local search, and `proven` is
-        false. It is never slower than the best row.
+        It is proven optimal, up to rounding, for at most 12 recurrent states, and for larger chains
+        that are sparse enough. Otherwise it comes from a local search, and `proven` is false. Its
+        rate is never below that of the best row.
         """
         return Splitter(self._kernel, lag).best()
 
@@ -107,7 +107,7 @@ class FiniteChain(AbstractFiniteChain):
         return Average(self._kernel, f).estimator_variance(minorization, p, epsilon)
 
     def rank_minorizations(self, f: Any = None, p: float = 0.0) -> list[Ranked]:
-        """One-step minorizations with their exact η² for `f`, from the least.
+        """One-step minorizations with their exact η² for `f`, best first.
 
         The candidates are the best minorization, every row, every return state, π and the uniform
         law, without those whose rate is under 1e-50. Past 200 states, only the three fastest rows

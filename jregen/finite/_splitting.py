@@ -111,8 +111,8 @@ def tail_exponent(kernel: Kernel, minorization: Minorization) -> float:
     reached = _graph.reachable(residual > 0, minorization.phi[kernel.recurrent] > 0)
     if minorization.lag > 1 and residual[reached].sum(axis=1).max() < 1e4 * TIGHT:
         warnings.warn(
-            f"After {minorization.lag} steps the rows agree nearly to rounding, which then decides "
-            "the tail exponent. Use a shorter lag.",
+            f"After {minorization.lag} steps the rows are almost equal, so rounding decides the "
+            "tail exponent. Use a shorter lag.",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -124,7 +124,10 @@ def tables_from_arrays(arrays: Arrays, source: Source, time_axis: int | None) ->
                 "if its rows are draws, --time-axis 0."
             )
         if deepest.ndim > 2:
-            source.note(f"{shape}. Beside a vector, axis 0 is time and the rest are columns.")
+            source.note(
+                f"{shape}. Since another array is a vector, axis 0 is time and the rest are "
+                "columns."
+            )
         return [_table(fields, source, Program())]
     if time_axis is None:
         if deepest.shape[0] == deepest.shape[1]:

@@ -211,7 +211,9 @@ def _stacked(
 def _repeated(chain: dict[str, np.ndarray], skip: int, source: Source) -> dict[str, np.ndarray]:
     counts = chain.pop("counts")
     if "weights" in chain:
-        raise source.error("repeats cannot have chances of regeneration: pass --weights none.")
+        raise source.error(
+            "rows that repeat cannot also have chances of regeneration: pass --weights none."
+        )
     need = 2 * counts.sum() * sum(part[:1].nbytes for part in chain.values())
     require_memory(need, f"{source.name}: repeating its rows", "Pass the counts as --durations.")
     return {role: x.repeat(counts.astype(np.int64), axis=0)[skip:] for role, x in chain.items()}

@@ -34,7 +34,9 @@ def find_header(text: Text) -> Header:
     while start < lead - 1 and _is_title(text, rows[start], rows[start + 1 : lead], rows[lead:]):
         start += 1
     if lead and start + 1 == len(rows):
-        raise text.source.error("there are no rows below the header. If it is one, --no-header.")
+        raise text.source.error(
+            "there are no rows below the header. If the header is itself a draw, pass --no-header."
+        )
     if lead:
         width = width_of(rows[start + 1 :] or rows)
     names = _names(text, rows[start], rows[start + 1 :], width) if lead else None

@@ -21,7 +21,7 @@ Square = Float[np.ndarray, "states states"]
 # How far a row's sum may be from 1, however many or few decimals were written.
 _LEAST_SLACK, _MOST_SLACK = 1e-3, 0.03
 _RESIDUE = 2e-6  # of a row's size, which is what arithmetic in float32 can leave
-_TRANSPOSED = "The sums the other way are right: add or drop --transpose."
+_TRANSPOSED = "Rows and columns seem to be swapped: add or drop --transpose."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _checked(grid: Grid, source: Source, transpose: bool, normalize: bool, rates
         entries, places = entries.T, columns
     if absent := [state for state in grid.absorbing if not entries[state].any()]:
         names = listed([labels[state] for state in absent])
-        source.note(f"no moves out of {names} are given: made absorbing.")
+        source.note(f"no moves out of {names} are given, so each was made absorbing.")
         if not is_generator:
             entries[absent, absent] = 100 if 97 <= entries.sum(axis=1).max() <= 103 else 1
     unset = is_generator and not (np.diag(entries) < 0).any()

@@ -57,6 +57,6 @@ def places_of(names: Sequence[str], source: Source, request: Request) -> dict[st
     taken = {*roles.values(), *divergent}
     values = values or [column for column in table.columns if column not in taken]
     if not values:
-        raise source.error(f"there are no draws but {', '.join(names)}.")
+        raise source.error(f"there are no draws to average, only {', '.join(names)}.")
     columns = {"values": values, "divergent": divergent} | {role: [x] for role, x in roles.items()}
     return {role: [column.index for column in own] for role, own in columns.items()}

@@ -73,7 +73,10 @@ def assign(table: Table, request: Request) -> Assignment:
         columns = [column for column in free if column not in table.levels]
         values = _guess_values(table, columns, roles, guess, request.prefer_values or independent)
         if left_out := [x for x in called["own"] if x in hidden and x not in chains]:
-            note(f"left out the program's own {titles(left_out)}; see --values.")
+            note(
+                f"left out the program's own {titles(left_out)}. To average any, name them with "
+                "--values."
+            )
     # Labels that are only guessed to be states may name series, if numbers stand beside them.
     numbers = values or [column for column in free if column in table.numbers]
     if request.by is None and not program.name and (numbers or chosen):
@@ -231,7 +234,7 @@ def _guess_weights(
         read_as("atoms", column, meaning)
     elif column and len(free) > 1 and not column.has_fractions:
         roles["unused"] = column
-        remedy = "without weights it counts only if --atoms or --values names it"
+        remedy = "without weights it is used only if --atoms or --values names it"
         table.source.note(f"left out {quoted(column.title)}: {remedy}.")
 
 

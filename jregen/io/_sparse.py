@@ -68,7 +68,10 @@ def grid_from_checker(source: Source) -> Grid | None:
     moves = re.match(r"\s*[0-9]+\s+[0-9]+\s+\S", second)
     is_decision = re.fullmatch(r"[0-9]+ [0-9]+ [0-9]+", kind) and len(second.split()) > 3
     if kind in ("mdp", "ma", "pomdp") or (is_decision and source.name.endswith(".tra")):
-        raise source.error("this model has choices, so it is no Markov chain. Fix a policy first.")
+        raise source.error(
+            "this model has choices, so it is a decision process and not a Markov chain. Fix a "
+            "policy first."
+        )
     if sizes and moves and not source.name.endswith(".tra"):
         # Two names above two rows with names of their own have the same outline.
         moves = moves if sum(1 for _ in opening) + 1 == int(sizes[2]) > 2 else None

@@ -220,7 +220,10 @@ class Table:
     def _seconds(self, column: Column) -> Float[np.ndarray, " rows"]:
         own, *others = timelines(batch.cells[column.index] for batch in self.row_batches())
         if (is_bad := np.isnan(own.seconds)).any():
-            row, problem = int(is_bad.argmax()), "is no date, or not of the others' kind or zone"
+            row, problem = (
+                int(is_bad.argmax()),
+                ("is no date, or differs from the other dates in its form or time zone"),
+            )
         elif others:
             row = int((own.seconds != others[0].seconds).argmax())
             problem = "does not tell which number is the day"
@@ -288,7 +291,8 @@ class Table:
         counts = collections.Counter(folded.values())
         if twins := [label for label in labels if counts[folded[label]] > 1]:
             self.source.note(
-                f"{listed(twins)} differ only in letter case, width or a last stop, and stay apart."
+                f"{listed(twins)} differ only in letter case, width or a last stop, and are kept "
+                "as different labels."
             )
         return np.argsort([seen[label] for label in labels]).astype(np.int32)[codes], labels
 

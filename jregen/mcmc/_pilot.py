@@ -72,18 +72,18 @@ def pilot(
     needs no gradient and copes with scales that differ by many orders of magnitude, but is slow
     beyond a few dozen dimensions: pass a kernel there. The last 40% of the run is thinned to the
     draws. It warns if the chains disagree or diverge there; a mode that none of them finds goes
-    unnoticed. The arrays remember a warning for the tuners, until they are converted or saved.
+    unnoticed. The draws carry that warning to the tuners, unless you convert or save them first.
 
     Args:
         log_density: The target's log density, up to a constant.
         start: A position, or a function from a key to one, which spreads the chains out.
         key: The source of all randomness.
         kernel: Takes the place of the random walk; see `IndependenceMetropolis`.
-        steps: For each chain, rounded up to a multiple of 160. The default is 320 with a kernel;
-            else 300 per dimension, from 2,400 to 12,000.
+        steps: The steps of each chain, rounded up to a multiple of 160. The default is 320 with a
+            kernel, and else 300 per dimension, from 2,400 to 12,000.
         chains: The default is 64, or for the random walk 4 per dimension, up to 256.
-        draws: Over all chains; the run is lengthened if it has too few. The default is 200 per
-            dimension, up to 50,000, but at least 64 a chain.
+        draws: How many to return, over all chains. The run is lengthened if it has too few. The
+            default is 200 per dimension, up to 50,000, but at least 64 a chain.
 
     Returns:
         A position whose leaves have a leading axis of draws, one chain after another.

@@ -41,7 +41,8 @@ class RandomWalkMetropolis(AbstractSampler):
     Args:
         log_density: The target's log density, up to a constant.
         start: The position before the first move, or a function from a key to one.
-        covariance: Of a step: a number, a vector or a matrix over the flattened position.
+        covariance: The covariance of a step: a number, a vector or a matrix over the flattened
+            position.
         edges: The increasing edges of the cells: one array if the position is a scalar, else one
             per coordinate. Two edges make a box. More cells than one need `MultiAtom(atoms)`.
         log_level: log c, one number or one per cell. Any level is valid. The default is the log

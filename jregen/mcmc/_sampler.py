@@ -30,10 +30,10 @@ class AbstractSampler(AbstractChain):
     _pilot_warned: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def unflatten(self, columns: Float[ArrayLike, "..."]) -> PyTree:
-        """Give the shape of a position to `path.values`, when the position itself was observed.
+        """Turn `path.values` back into positions, if the position itself was observed.
 
-        Leading axes are kept. An array carries no names, so the columns of a run with `observe=`
-        would get the wrong ones: index a result by name instead, as in `result["mu"]`.
+        Leading axes are kept. Do not use it on a run with `observe=`, whose columns would get the
+        wrong names. Index that result by name instead, as in `result["mu"]`.
         """
         position = jax.eval_shape(lambda: self.position(self.init(jax.random.key(0))))
         layout = PositionLayout(position)

@@ -30,10 +30,10 @@ def tune_gibbs(
 ) -> TwoBlockGibbs:
     """Choose the box or cells, and their anchors, from pilot draws, to raise the rate.
 
-    The cells split each coordinate of T at quantiles, leaving out the tails that give the highest
-    rate. Each is anchored at the median η of the moves into it. They are fitted to the first three
-    quarters of the draws; the rest predict the rate, and one under 0.01 gives a warning. The start
-    is unchanged. Run the result with another key than the pilot's.
+    The cells split each coordinate of T at quantiles. As much of the tails is left out as gives the
+    highest rate. Each is anchored at the median η of the moves into it. They are fitted to the
+    first three quarters of the draws; the rest predict the rate, and one under 0.01 gives a
+    warning. The start is unchanged. Run the result with another key than the pilot's.
 
     Args:
         sampler: The sampler, with or without cells.

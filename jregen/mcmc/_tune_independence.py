@@ -96,9 +96,9 @@ def tune_independence(
         key: The source of all randomness.
         kernel: A local move to take before each independence move; see `IndependenceMetropolis`.
             Without one, a target with a heavier tail than the proposal can give a wrong answer.
-        grouped: Whether the leaves begin with (chain, draw). By default they do if the log density
-            takes positions of the shape that remains, and either there are at most 16 chains or it
-            takes no other. Chains that disagree give a warning.
+        grouped: Whether the leaves begin with (chain, draw). By default that is guessed. They do if
+            the log density accepts a position without those two axes, and either there are at most
+            16 chains or it accepts no other shape. Chains that disagree give a warning.
     """
     require_function(log_density=log_density)
     require_eager("tune_independence", (draws, key))

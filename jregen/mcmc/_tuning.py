@@ -71,7 +71,8 @@ def require_eager(name: str, arguments: PyTree) -> None:
     """Refuse to tune under a transformation."""
     require(
         not under_transformation(arguments),
-        f"{name} cannot run under jit or vmap. Tune once, and transform the run instead.",
+        f"{name} cannot run under jit or vmap. Tune once outside, and apply jit or vmap to the "
+        "run alone.",
     )
 
 
@@ -216,7 +217,8 @@ def cell_counts(cells: Any, size: int) -> list[int]:
     require(len(counts) == size, f"cells must be one number or {size}, one per coordinate.")
     require(
         np.prod(counts, dtype=float) <= MOST_CELLS,
-        f"cells counts along each of {size} coordinates, and may make {MOST_CELLS} in all at most.",
+        f"cells is the number along each of {size} coordinates, and the grid may have at most "
+        f"{MOST_CELLS} in all.",
     )
     return counts
 

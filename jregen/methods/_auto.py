@@ -35,10 +35,10 @@ class Both(NamedTuple):
 class Auto(AbstractEstimator):
     """Use regeneration where there is enough of it, and otherwise `Spectral`.
 
-    Each column of each result, or of each pool, makes its own choice, which `Estimate.method` and
-    `Estimate.reason` give. There is enough regeneration from 2,000 effective cycles on, and from
-    100 if they are at least twice the degrees of freedom of `Spectral`. The weights must also
-    pass their check: neither block sums nor `Spectral` may find σ² to be clearly larger.
+    The choice is made for each column of each result or pool, and `Estimate.method` and
+    `Estimate.reason` report it. 2,000 effective cycles are enough. So are 100, if that is at least
+    twice the degrees of freedom of `Spectral`. The weights must also pass their check: neither
+    block sums nor `Spectral` may find σ² to be clearly larger.
 
     The regenerative method is `Derandomized`, with the lag of the model; for a model or a `Path`
     with several atoms it is `MultiAtom`. A bare array of weights is taken to have lag 1.

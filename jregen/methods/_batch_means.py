@@ -26,9 +26,9 @@ Phase = Int[Array, "1 lane"]
 class BatchMeans(AbstractEstimator):
     """Treat every `size` draws as a cycle, whatever the weights. It is here for comparison.
 
-    A shorter last batch counts too. The estimate is too low by about half the autocorrelation time
-    over `size`; where that shows, the status is `LONG_MEMORY`. `regenerations` counts the batch
-    boundaries.
+    A shorter last batch counts too. The estimate is too low by a share of about τ / (2 `size`), for
+    the autocorrelation time τ. If that bias is large, the status is `LONG_MEMORY`. `regenerations`
+    counts the batch boundaries.
 
     Args:
         size: The number of draws in a batch; the square root of the length is a common choice.

@@ -83,7 +83,7 @@ def is_not_mark(values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
 
 
 class HittingReward(AbstractTwoAtoms):
-    """The expected reward from a v-time until a set F is hit. It gives a `Hitting`.
+    """The expected reward from a visit to v until a set F is hit. It gives a `Hitting`.
 
     The values are `(reward, hit)`: one or more reward rates, and last a mark that is 1 in F and 0
     elsewhere. A reward of 1 gives the mean hitting time. Each draw before the first one in F earns
@@ -176,10 +176,10 @@ class HittingChance(AbstractTwoAtoms):
     must be Markov and recurrent, must allow every move that P does, and must open its v-cycles and
     w-cycles with the same laws as P, as it does if v and w are single states.
 
-    The standard estimator is the mean over cycles of the product of the ratios up to the hit, or
-    of 0 if there is none. Here it is averaged over all permutations of the w-cycles. To keep the
-    memory fixed, a cycle that makes over 16 loops at w before it hits counts as it happened and
-    not in that average. Over a fixed number of cycles the sum is exactly unbiased.
+    The standard estimator is the mean over cycles of the product of the ratios up to the hit, or of
+    0 if there is none. Here it is averaged over all permutations of the w-cycles. A cycle that
+    makes over 16 loops at w before it hits is counted without permuting, which keeps the memory
+    fixed. Over a fixed number of cycles the sum is exactly unbiased.
 
     Args:
         v: The atom to start from.

@@ -99,7 +99,7 @@ class AbstractMethod(eqx.Module):
         needs = self.needs()
         require(
             needs.atom is None or not needs.chances,
-            f"{type(self).__name__} needs true regenerations, but fitted weights, and others with "
+            f"{type(self).__name__} needs true regenerations. Fitted weights, and any with "
             "bounded=False, can exceed 1, so no coin can be flipped for them. Use MultiAtom, "
             "Derandomized or Auto, which flip none.",
         )

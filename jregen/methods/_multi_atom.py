@@ -74,14 +74,14 @@ class AtomTotals(NamedTuple):
 
 
 class MultiAtom(AbstractEstimator):
-    """Derandomize the cycles of all atoms together; the most accurate method where it applies.
+    """The derandomized estimator for several atoms, with the cycles of all of them.
 
     The chain must satisfy P(x, ·) ≥ Σ λ_i(x) φ_i(·), with the φ_i on disjoint cells, and each move
     reports the cell that it lands in as its atom. Cycles then depend on each other only through the
-    atoms that open them, and the estimate is the exact σ² of that fitted Markov renewal process,
-    with the path closed into a ring. With one atom it is `Derandomized`. With atom = state and
-    weight 1 it is the plug-in estimate for an observed finite chain. Fitted weights work too, as
-    in `Derandomized`.
+    atoms that open them, so they form a Markov renewal process. The method fits that process to the
+    path, whose end it joins to its start, and gives its exact σ². With one atom it is
+    `Derandomized`. With atom = state and weight 1 it is the plug-in estimate for an observed finite
+    chain. Fitted weights work too, as in `Derandomized`.
 
     Args:
         atoms: How many atoms there are, at most 2,048. Some may never be reached. Each chain keeps

@@ -67,9 +67,9 @@ def _slow_weights(segment: Segment) -> Weights:
 class Spectral(AbstractEstimator):
     """Estimate σ² with no weights, from how well each draw can be forecast from its past.
 
-    It averages autoregressions of up to six lags, each with at most one exponentially weighted
-    sum of the whole past, which finds a faint, long memory that lags alone miss. It rests on that
-    model, where regeneration rests on none, so prefer regeneration once there are thousands of
+    It fits autoregressions of up to six lags, and averages their σ². Each may also use one
+    exponentially weighted sum of the whole past, which finds a faint, long memory that lags miss.
+    The estimate is biased if no such model fits, so prefer regeneration once there are thousands of
     cycles. A run too short for its memory has the status `LONG_MEMORY`.
 
     Args:

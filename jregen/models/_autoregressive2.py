@@ -22,7 +22,7 @@ class Autoregressive2(AbstractChain):
     """X_t = first × X_{t−1} + second × X_{t−2} + a standard normal draw, starting stationary.
 
     The position is (X_t, X_{t−1}), and X_t is observed. One step copies a coordinate, so there is
-    no one-step minorization. A coin falls at every second step, and methods need `lag=2`.
+    no one-step minorization. Only every second move can regenerate, and methods need `lag=2`.
     """
 
     first: Scalar = eqx.field(converter=lambda value: parameter("first", value))

@@ -17,8 +17,8 @@ class BirthDeath(AbstractChain):
     """From state x, move up with chance `up[x]`, down with chance `down[x]`, or else stay.
 
     It observes the state, and every state is an atom of weight 1. If it never stays, no
-    minorization is faster than returns to the likeliest state (Andradóttir, Calvin and Glynn 1995,
-    Example 1).
+    minorization regenerates more often than the chain returns to its likeliest state (Andradóttir,
+    Calvin and Glynn 1995, Example 1).
 
     Args:
         up: One chance for each state, the last being 0; or one number for all but the last.

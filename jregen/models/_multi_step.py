@@ -32,9 +32,9 @@ class _Restart(NamedTuple):
 class MultiStep(AbstractWrapper):
     """`chain` with the weights of a minorization Pᵐ(x, ·) ≥ λ(x) φ in place of its own.
 
-    Coins fall at least m draws apart and every other weight is 0. The path is that of `chain`, and
-    neighbouring cycles are dependent, so methods need `lag=m`. The schedules and restarts are those
-    of Andradóttir, Calvin and Glynn (1995), section 4.
+    Only moves at least m draws apart get a weight, and so a coin. All the others have weight 0. The
+    path is that of `chain`, and neighbouring cycles are dependent, so methods need `lag=m`. The
+    schedules and restarts are those of Andradóttir, Calvin and Glynn (1995), section 4.
 
     Args:
         chain: The chain to run.
@@ -43,7 +43,7 @@ class MultiStep(AbstractWrapper):
         lag: The number of steps m.
         visits: `visits(x)` says whether a position is in a set A. A coin then falls m steps after
             each visit to A, counting visits at least m apart. By default one falls at every m-th
-            step, which on a periodic chain may never regenerate.
+            step. On a periodic chain, that schedule may never regenerate.
         restart: `restart(key)` draws a state of `chain` from φ. The model then flips the coins
             itself and replaces the draw at each regeneration by a fresh one, so cycles are
             independent, weights are 0 or 1, and methods take `lag=1`. Every draw keeps its law,

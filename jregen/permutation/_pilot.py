@@ -22,8 +22,8 @@ class Choice(NamedTuple):
     Attributes:
         w: The candidate with the least variance.
         method: The method that was given, with that w.
-        relative_variance: By candidate, its variance over the standard estimator's; for vector
-            values, the mean of that over the columns. The winner's tends to be too low.
+        relative_variance: For each candidate, its variance divided by the standard estimator's, and
+            averaged over any columns. The winner's tends to be too low.
     """
 
     w: int

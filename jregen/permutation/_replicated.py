@@ -26,7 +26,7 @@ class Replicated(AbstractResult):
 
     Attributes:
         value: The estimate from all of them together.
-        standard_error: It is infinite if they cannot tell, as when a set was never hit.
+        standard_error: It is infinite if they give no error bar, as when a set was never hit.
         replications: How many there are. The interval has one degree of freedom fewer.
         status: A `Status` code.
     """
@@ -72,7 +72,8 @@ def replicated(
 
     The value is that of `pool()`: σ² for an `Estimate`, and the ratio of the pooled ξ and γ for a
     `Hitting`. Unlike a mean of ratios, its bias shrinks as replications are added, provided that
-    each has a fixed number of cycles. The standard error is by the delta method. It is eager only.
+    each has a fixed number of cycles. The standard error is by the delta method. It cannot run
+    under `jit` or `vmap`.
 
     Args:
         results: A result with a leading axis of two or more chains, or a list of single results.

@@ -21,12 +21,12 @@ Slots = UInt32[np.ndarray, "*shape 1"]
 
 
 class Noise:
-    """What a chain's `noise` function draws from; the drivers build it.
+    """What a chain's `noise` function draws from. jregen builds it and passes it in.
 
     Every call gives fresh, independent numbers. They depend only on the run's key, the chain's
-    index, the step and the order of the calls, and agree to rounding in float32 and float64.
-    Call it directly: the body of a `lax.scan` or `vmap` is traced once, so a call made there
-    repeats its numbers. Ask for an array instead.
+    index, the step and the order of the calls, and agree to rounding in float32 and float64. Do not
+    call it inside a `lax.scan` or `vmap`, whose body is traced once and so would repeat its
+    numbers. Ask for an array instead.
     """
 
     def __init__(self, source: Callable[[Law, Slots], Array]) -> None:
@@ -47,8 +47,9 @@ class Noise:
     def gamma(self, shapes: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Gamma with rate 1, one draw for each shape parameter.
 
-        Up to 256 distinct Python or NumPy shapes of at most 1e5 are inverted directly, with
-        relative error under 1e-10 in float64. Others go to `jax.random.gamma`, which is far slower.
+        The draws are fast if the shapes are Python or NumPy numbers of at most 1e5, with at most
+        256 distinct ones. Their relative error is then under 1e-10 in float64. Other shapes go to
+        `jax.random.gamma`, which is far slower.
         """
         if is_traced(shapes):
             return jax.random.gamma(self.key(), jnp.asarray(shapes, float))

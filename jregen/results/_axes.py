@@ -33,7 +33,10 @@ def indexed(tree: Tree, index: Any, leading: tuple[int, ...]) -> Tree:
 
 def chains_first(tree: Tree, axis: int, rank: int) -> Tree:
     """With one of its `rank` leading axes moved to the front, to be pooled."""
-    require(rank > 0, "This is one result, with no axis of chains to pool.")
+    require(
+        rank > 0,
+        ("This is one result, with no axis of chains to pool. Simulate with chains=8, say."),
+    )
     require(
         isinstance(axis, int | np.integer) and -rank <= axis < rank,
         f"axis must be one of the result's leading axes, from 0 to {rank - 1}, but is {axis!r}.",

@@ -40,9 +40,10 @@ class Estimate(AbstractTable):
         mean: The average of the values, weighted by the durations.
         tavc: The estimate V of σ², the limit of time × Var(mean).
         mcse: The standard error of the mean, sqrt(V / ((1 − κ) time)), where κ is the share of V
-            that centring at the sample mean removes. It is infinite if the path cannot tell.
+            that centring at the sample mean removes. It is infinite if the path gives no error bar.
         ess: The effective sample size, 1 + variance / mcse². It can exceed the number of draws.
-        dof: The effective number ν of cycles, or for `Spectral` twice the precision of log V.
+        dof: The degrees of freedom ν: the effective number of cycles, or 2 / Var(log V) for
+            `Spectral`.
         variance: The variance of one draw.
         status: A `Status` code.
         rhat: For a pool, the R-hat of Gelman and Rubin (1992), with no splitting or ranks. It is
@@ -96,7 +97,7 @@ class Estimate(AbstractTable):
 
     @property
     def regenerations(self) -> Float[Array, "*chain"]:
-        """The sum of the weights that the method used, after any coins, without that of draw 0."""
+        """The sum of the weights, or of the coins flipped for them, leaving out draw 0."""
         draws, cycles = self._statistics.sums.draws, self._statistics.cycles
         return (0 * draws if cycles is None else cycles.regenerations)[..., 0, 0]
 

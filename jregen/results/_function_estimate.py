@@ -24,9 +24,9 @@ class FunctionEstimate(AbstractTable):
 
     Attributes:
         value: The estimate.
-        mcse: Its standard error; infinite if the path cannot tell.
-        dof: The interval has one degree of freedom fewer. For a function of means it is the least
-            `dof` among those that it depends on.
+        mcse: Its standard error; infinite if the path gives no error bar.
+        dof: The degrees of freedom, of which the interval has one fewer. For a function of means it
+            is the least `dof` of those means.
         status: A `Status` code.
     """
 
@@ -46,8 +46,8 @@ class FunctionEstimate(AbstractTable):
     def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         """The confidence interval (low, high): value ± t × mcse.
 
-        That of a derivative is lengthened for skew, as that of a mean is. So is that of σ², which
-        is made for its logarithm and stays positive.
+        For a derivative or σ² it is lengthened for skew, as for a mean. The interval of σ² is made
+        for log V, so it stays positive.
         """
         xp = jnp if under_transformation((self, level)) else np
         value = xp.asarray(self.value)

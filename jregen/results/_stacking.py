@@ -27,10 +27,9 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     """Combine estimates from independent chains, of any lengths, into one.
 
     The chains' sums are added and centred at the grand mean, so the result is not an average of
-    their σ². Its status says if the chains disagree, drift or share their random numbers, if one
-    is frozen, or if they are so many and so short that their start-up bias could exceed the
-    interval. An estimate with a leading axis of chains contributes all of them. Estimates whose
-    columns have different names are refused.
+    their σ². The pool is checked for chains that disagree, drift, freeze or share their random
+    numbers, and for start-up bias. An estimate with a leading axis of chains contributes all of
+    them. Estimates whose columns have different names are refused.
     """
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts or not all(isinstance(part, Estimate) for part in parts):

@@ -70,26 +70,27 @@ def compare(
     trust_checkpoint: bool = False,
     model_label: str | None = None,
 ) -> Study:
-    """Race estimators of σ² on the same paths, over run lengths, on every device and process.
+    """Compare estimators of σ² on the same paths, at one or more run lengths.
 
-    Paths are made in groups, and only a few numbers are kept of each. The first 4,096 are those of
-    `simulate` with the same key, for each model, and a shorter run is the start of a longer one.
+    It uses every device and process, and keeps only a few numbers of each path. The first 4,096 are
+    those of `simulate` with the same key, for each model, and a shorter run is the start of a
+    longer one.
 
     Args:
         model: The chain, or a dictionary of chains by a number or a name. Each number that the
             observable gives is a quantity, and all are estimated from the same paths.
-        methods: By label, methods of jregen or JAX functions `(values, weights) -> σ²` of one path.
-            A function is called for each quantity. It gets the weights of atom 0, or `None` if the
-            model has none. One that names `atoms` gets those, and every atom's weights. One that
-            names `durations` gets those, as it must in continuous time, where σ² is per unit of
-            time.
+        methods: A dictionary of jregen's methods, or of JAX functions `(values, weights) -> σ²` of
+            one path. A function is called for each quantity. It gets the weights of atom 0, or
+            `None` if the model has none. If it has an argument named `atoms`, it gets those and
+            every atom's weights. In continuous time it must have one named `durations`, and give σ²
+            per unit of time.
         key: The source of all randomness.
         steps: The lengths of the paths.
         replications: The number of independent paths.
         mean: The true mean: one number for all, or a dictionary by model and within that by
-            quantity. With a single chain, a dictionary is by quantity. What is not given is the
-            model's own, if the model has both `mean` and `tavc` and `observe` is not given, or else
-            that of a long reference run, whose error is carried into the table's.
+            quantity. With a single chain, a dictionary is by quantity. The default is the model's
+            own, if it has both `mean` and `tavc` and `observe` is not given. Otherwise a long
+            reference run measures it, and its error is added to the table's.
         tavc: The true σ², likewise.
         burn_in: Steps to take and discard first.
         observe: Replaces the model's observable.
@@ -100,16 +101,17 @@ def compare(
         model_label: What the keys of `model` are, such as "load". It heads their column and axis.
 
     Returns:
-        A row for each `steps` and `method`, with the `bias`, `rmse` and `variance` of V/σ², and for
-        each label `ratio[label]` and `ratio_error[label]`, this method's variance over that one's.
-        `coverage` is that of one 95% interval for all, mean ± 1.96 sqrt(V / time), and
-        `own_coverage` that of a method's own `interval()`, which allows for skew and for few
-        cycles. `flagged` is the share of runs that are not reliable, `spectral` the share that used
-        `Spectral`, and `rate` the regenerations per draw. An estimate of NaN counts as 0.
+        A row for each `steps` and `method`, with the `bias`, `rmse` and `variance` of V/σ².
+        `ratio[label]` is the row's variance divided by that of the method with this label, and
+        `ratio_error[label]` is its standard error. `coverage` is that of one 95% interval for all,
+        mean ± 1.96 sqrt(V / time), and `own_coverage` that of a method's own `interval()`, which
+        allows for skew and for few cycles. `flagged` is the share of runs that are not reliable,
+        `spectral` the share that used `Spectral`, and `rate` the regenerations per draw. An
+        estimate of NaN counts as 0.
 
         A dictionary of chains adds a `model` column, and several quantities a `quantity` column.
-        With either, each row has its `true_mean` and `true_tavc`, which are otherwise `mean` and
-        `tavc` in the settings.
+        With either, each row has its `true_mean` and `true_tavc`. Otherwise the settings hold them,
+        as `mean` and `tavc`.
     """
     whole = grid("steps", steps, "a whole number of at least 2", lambda x: x >= 2 and x % 1 == 0)
     lengths = [step_count("steps", n, least=2) for n in whole]

@@ -65,24 +65,25 @@ def small_splitting(
         epsilon: The thinnings, each in (0, 1].
         t: The expected regenerations. A list measures the gain against t.
         p: The estimators, from 0 (derandomized) to 1 (standard). All see the same paths.
-        methods: Methods and functions by label, as in `compare`. They take the place of the default
-            `p`, and come before one that is given.
+        methods: Methods and functions by label, as in `compare`. They replace the default `p`. If
+            you give `p` too, its estimators come after them.
         rate: The rate r, or a dictionary of them by model. By default a pilot run measures it.
-        name: The label of a single chain; by default its class. In a dictionary of chains, the
-            keys are the labels. A label also names the chain's runs, and so their random numbers.
+        name: The label of a single chain; by default its class. In a dictionary of chains, the keys
+            are the labels. The random numbers of a chain's runs depend on its label.
         limit_samples: Draws from each limit law. With 0, quantiles and distances are left out.
 
     Returns:
-        A row for each `t`, `epsilon` and `p`. Of V/σ² at the true mean it has the `mean`, the
-        `variance` beside its `limit`, the `ratio` of that variance to the one at the least p beside
-        `limit_ratio`, each `quantile[level]` beside `limit_quantile[level]`, and the
-        Kolmogorov–Smirnov `distance` to the limit law, which chance keeps below `noise_95` in 95%
-        of studies. `own_mean` and `own_variance` are those of V centred at the path's own mean.
+        A row for each `t`, `epsilon` and `p`. It describes V/σ², centred at the true mean, by its
+        `mean`, `variance` and `quantile[level]`. `ratio` is that variance divided by the one at the
+        least p. Their limits are `limit`, `limit_quantile[level]` and `limit_ratio`. `distance` is
+        the Kolmogorov–Smirnov distance to the limit law, which chance alone keeps below `noise_95`
+        in 95% of studies. `own_mean` and `own_variance` are those of V centred at the path's own
+        mean.
 
-        With `methods` the rows have a `method` too, and `ratio` is to the first. One with no `p`
-        has no known limit, so those columns are NaN. A function, `Spectral` and `Auto` cannot be
-        told the true mean. Beside any of them every entrant, and every limit, is centred at the
-        path's own, and `settings["centring"]` is "estimated".
+        With `methods` the rows have a `method` too, and `ratio` is to the first. A method with no
+        `p` has no known limit, so those columns are NaN. A function, `Spectral` and `Auto` cannot
+        be told the true mean. If the study has one of them, all its methods and limits are centred
+        at the path's own mean, and `settings["centring"]` is "estimated".
 
         Several models or quantities add the columns that they add in `compare`. With a dictionary
         of chains, `rate` is a column too.
@@ -94,7 +95,10 @@ def small_splitting(
     samples = whole_number("limit_samples", limit_samples)
     saving = checkpoint, checkpoint_seconds, trust_checkpoint
     sweep = Sweep(model, model_label, observe, key, burn_in, *saving)
-    require(name is None or not sweep.has_labels, "The keys of model name the chains: omit name.")
+    require(
+        name is None or not sweep.has_labels,
+        ("A dictionary of models takes its labels from its keys, so omit name."),
+    )
     name = sweep.classes if name is None else str(name)
     means, tavcs = sweep.by_model("mean", mean), sweep.by_model("tavc", tavc)
     rates = sweep.by_model("rate", rate)
@@ -221,7 +225,10 @@ def _require_rate(rate: Any) -> None:
 
 def _entrants(methods: Entrants | None, ps: list[float], lag: int) -> Entrants:
     given, by_p = methods or {}, {f"p = {p!r}": _method(p, lag) for p in ps}
-    require(not given.keys() & by_p.keys(), f"The labels {[*by_p]} are those of p. Choose others.")
+    require(
+        not given.keys() & by_p.keys(),
+        (f"The labels {[*by_p]} are already used for the values of p. Choose others."),
+    )
     return {**given, **by_p}
 
 

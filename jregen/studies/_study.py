@@ -49,7 +49,7 @@ class Study(Measurements):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        """A study from the stem that it was saved under, or from its CSV or that of a figure."""
+        """Read a study back, from the stem that it was saved under or from a figure's CSV."""
         file = Path(path) if Path(path).is_file() else Path(f"{stem_of(path)}.csv")
         file = file.with_suffix(".csv") if file.suffix in SUFFIXES else file
         try:
@@ -70,15 +70,15 @@ class Study(Measurements):
     ) -> Figure:
         """The figure, one column of a journal wide (3.4 in) or two (7 in).
 
-        A study of one model and one quantity has a panel for each of its main measures. A sweep
-        has one measure, and a panel for each quantity; so has any study that is given `x` or
-        `measure`. Whatever else varies, and is not on the horizontal axis, gets panels too. Bars
+        A study of one model and one quantity has a panel for each of its main measures. For a
+        sweep, or if `x` or `measure` is given, it shows one measure, with a panel for each
+        quantity. Whatever else varies, and is not on the horizontal axis, gets panels too. Bars
         reach one standard error each way. No setting of Matplotlib is changed.
 
         Args:
             columns: 1 or 2.
-            math: Typeset what labels hold between two `$`; a dollar is then `\\$`. Otherwise labels
-                are text.
+            math: Typeset any mathematics between two `$` in a label; a dollar is then `\\$`.
+                Otherwise labels are text.
             x: The horizontal axis: "model" or "steps" for `compare`, and "epsilon", "model" or "t"
                 for `small_splitting`. By default it is the first of these with several numbers.
             measure: The column to draw; by default "rmse", or "variance" for `small_splitting`.

@@ -119,7 +119,7 @@ def _by_label(models: Mapping[Any, AbstractChain]) -> dict[Label, AbstractChain]
     labels = [model_cell(key) for key in models]
     require(
         len(set(labels)) == len(set(map(str, labels))) == len(models),
-        f"The keys of the models must differ as they are written, but are {reprs_of(models)}.",
+        f"The keys of the models must differ when written as text, but are {reprs_of(models)}.",
     )
     return dict(zip(labels, models.values(), strict=True))
 

@@ -57,7 +57,10 @@ def known(experiment: Experiment, mean: Any, tavc: Any) -> Known:
     if np.isnan(given).any() and (own := _models_own(experiment)):
         given = Known(*np.where(np.isnan(given), own, given))
     for tavc in given.tavc:
-        require(not tavc <= 0, f"tavc must be above 0, as results are shares of it: {tavc}.")
+        require(
+            not tavc <= 0,
+            (f"tavc must be above 0, since the results are divided by it, but is {tavc}."),
+        )
     return given
 
 
@@ -85,8 +88,8 @@ def find_truths(experiment: Experiment, given: Known, steps: int, replications: 
         observable = repr(experiment.quantities[index]) if len(truths) > 1 else "the observable"
         require(
             np.isfinite(own).all() and own.tavc > own.tavc_error,
-            f"A reference run of {_CHAINS * steps:,} draws cannot tell σ² from 0 or from infinity. "
-            f"Check that {observable} varies, or give mean and tavc.",
+            f"A reference run of {_CHAINS * steps:,} draws cannot tell σ² from 0 or from "
+            f"infinity. Check that {observable} varies, or give mean and tavc.",
         )
         if not math.isnan(truths[index].mean):
             own = own._replace(mean=truths[index].mean, mean_error=0.0)

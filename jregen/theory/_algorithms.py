@@ -13,8 +13,8 @@ def algorithm_1(values: Points, weights: Points, *, mean: float | None = None) -
     """The derandomized estimate V_n by Algorithm 1 of Henderson and Glynn (1997), in O(n²) time.
 
     With g = f − mean, n V_n = Σ_{j<n} g_j² + 2 Σ_{j<k≤n} g_j g_k Π_{j<i≤k} (1 − w_i). The last of
-    the n + 1 points enters the cross term alone, so V_n can be negative. Append the mean as that
-    point, with any weight, to get what `jregen.estimate` gives for the first n.
+    the n + 1 points enters the cross term alone, so V_n can be negative. To get the V of
+    `jregen.estimate` for n draws, append their mean as that last point, with any weight.
 
     Args:
         values: f(X_0), …, f(X_n).

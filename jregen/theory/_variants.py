@@ -14,6 +14,6 @@ def check_variant(last_cycle: LastCycle, centring: Centring) -> None:
         raise ValueError(f"centring must be 'true' or 'estimated', but is {centring!r}.")
     if (last_cycle, centring) == ("dropped", "estimated"):
         raise ValueError(
-            "A dropped last cycle is covered only at the true mean: "
-            "use centring='true' or last_cycle='counted'."
+            "With the last cycle dropped, the formulas are known only at the true mean: use "
+            "centring='true' or last_cycle='counted'."
         )

@@ -68,8 +68,8 @@ def coupling(
 
     Args:
         mean: The exact stationary mean πf.
-        stationary: The start of X*: `stationary(key)` draws a state from π. A model that starts
-            stationary lends its own start, and by default that model is `model`.
+        stationary: The start of X*: `stationary(key)` draws a state from π. Or pass a model that
+            starts stationary, whose start is then used. The default is `model`.
         derandomized: Replace 1{κ > n} by its chance given both paths, Π (1 − w_t w*_t), which
             never has more variance. Otherwise flip the coins, as the paper does.
     """

@@ -99,7 +99,7 @@ def warn_of_parts_left_out(density: Density, stored: StoredStates) -> None:
         name = names[_some_of(len(names))[scores.max(0).argmax()]]
         warn(
             f"log_density does not account for {name}, so σ² would be wrong for an observable "
-            "that depends on that. If none will, check=False silences this.",
+            "that depends on that. If yours does not, pass check=False.",
             UserWarning,
         )
 

@@ -47,15 +47,15 @@ def fit(
     A pilot of 32 chains takes 1,280 steps after its burn-in. Its states are cut into cells, and in
     each the density is fitted by a product s(x) ν(y). A move's weight is s(x) ν(y) / p(x, y). It
     can exceed 1, so methods that flip coins refuse the chain, and so do whole cycles. A poor fit
-    costs variance, and adds no bias. The fit itself cannot run under `jit` or `vmap`.
+    makes σ² noisier, but does not bias it. The fit itself cannot run under `jit` or `vmap`.
 
     Args:
         model: The chain. Its positions must hold all that its future depends on. Any weights of
             its own are replaced.
-        log_density: `log_density(old, new)` is that of a move between two positions, up to terms
-            without `old`. It is `-jnp.inf` for a move that cannot happen, and `+jnp.inf` for one
-            that has no density, such as a rejection. A move takes about 41 calls of it, or 49 if
-            it is ever infinite.
+        log_density: `log_density(old, new)` is the log density of a move between two positions, up
+            to terms without `old`. It is `-jnp.inf` for a move that cannot happen, and `+jnp.inf`
+            for one that has no density, such as a rejection. A move takes about 41 calls of it, or
+            49 if it is ever infinite.
         key: The source of the pilot's randomness.
         cells: The number of atoms, at most 256. Some may stay empty.
         burn_in: Steps that the pilot takes and discards first.

@@ -66,7 +66,7 @@ def fitted(
         warn(
             f"The fitted weights hardly regenerate: their rate is {rate:.2g} a step. That happens "
             "in many dimensions, or if a step moves only a part of the state or a very short way. "
-            "Use the method jregen.Auto(), which turns to Spectral when it must."
+            "Use the method jregen.Auto(), which turns to Spectral when regenerations are too few."
         )
     digest = hash_arrays("", jax.tree.leaves(factors.cells))
     return Fitted(factors, Weighting(every_atom=True, fit=digest), rate, weights, atoms)

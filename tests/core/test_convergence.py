@@ -157,7 +157,7 @@ def test_an_overloaded_queue_drifts_whatever_the_method():
 
     for swept in jax.vmap(run)(jnp.array([0.5, 1.5])):
         assert swept.status.tolist() == [Status.OK, Status.DRIFT]
-    with pytest.warns(jregen.ReliabilityWarning, match="too little warm-up.*no steady state"):
+    with pytest.warns(jregen.ReliabilityWarning, match="more warm-up.*no steady state"):
         run(1.5)
 
 

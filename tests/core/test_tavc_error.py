@@ -85,7 +85,7 @@ def test_chains_give_the_exact_eta2():
 
 def test_many_short_chains_are_marked_unless_they_run_whole_cycles():
     model, length = models.TwoState(0.1), {"key": KEY, "steps": 500, "chains": 4200}
-    with pytest.warns(jregen.ReliabilityWarning, match="bias of σ²"):
+    with pytest.warns(jregen.ReliabilityWarning, match="biases σ²"):
         cut = tavc_error(jregen.simulate(model, **length))
     assert cut.status == Status.SHORT_CHAINS
     assert cut.interval()[1] < model.tavc

@@ -87,5 +87,7 @@ def test_a_warning_of_the_pilot_reaches_the_result():
             gaussian, np.full(2, 9.0), key=KEY, kernel=blackjax.mala(gaussian, 0.01)
         )
     run(sampler, Status.DOUBTFUL_PILOT)
-    with pytest.warns(jregen.ReliabilityWarning, match="Tuning warned"):
+    with pytest.warns(
+        jregen.ReliabilityWarning, match="The pilot run that tuned this sampler gave a warning"
+    ):
         assert not jregen.sample(sampler, key=KEY, steps=4000).estimate().reliable.any()

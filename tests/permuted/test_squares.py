@@ -110,7 +110,7 @@ def test_draw_0_opens_a_cycle_only_with_weight_1():
 def test_fractional_weights_need_a_key_only_on_v_and_w():
     path = PATHS[-1]
     assert_matches(estimate(path, weights=np.where(path.atoms, 1, 0.5)), path, permuted_mean)
-    with pytest.raises(ValueError, match="need coins"):
+    with pytest.raises(ValueError, match="needs a key"):
         estimate(path, weights=np.where(path.atoms == W, 0.5, 1))
 
 

@@ -249,7 +249,7 @@ WEIGHTLESS = jregen.Chain(jax.random.normal, lambda x, key: jax.random.normal(ke
         (lambda: thin(WEIGHTLESS), "reports a weight"),
         (lambda: thin(methods=[recursion]), "must be a dictionary"),
         (lambda: thin(methods={"mine": lambda x, w: x}), "must return one real number"),
-        (lambda: thin(methods={"p = 1.0": recursion}, p=1), "are those of p"),
+        (lambda: thin(methods={"p = 1.0": recursion}, p=1), "used for the values of p"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(monkeypatch, call, message):

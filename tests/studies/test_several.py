@@ -242,7 +242,7 @@ WEIGHTLESS = jregen.Chain(jax.random.normal, lambda x, key: jax.random.normal(ke
         (lambda: sweep(mean={0.4: [1, 2, 3]}), "one finite number or 2 of them"),
         (lambda: sweep(tavc={0.4: {"state": 0}}), r"For flip 0\.4: tavc must be above 0"),
         (lambda: race(METHODS, {}), "is empty"),
-        (lambda: race(METHODS, {1: COINS[0.2], "1": COINS[0.4]}), "must differ as they are"),
+        (lambda: race(METHODS, {1: COINS[0.2], "1": COINS[0.4]}), "must differ when written"),
         (lambda: race(METHODS, {"a": COINS[0.2], "b": 3}), "For model 'b': "),
         (lambda: race(METHODS, {"a": COINS[0.2], "b": WEIGHTLESS}), "'b': Derandomized needs"),
         (lambda: race(METHODS, model_label="flip"), "needs a dictionary of models"),

@@ -177,6 +177,6 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_whatever_needs_true_regenerations_refuses_it(name, chain):
     with pytest.raises(
-        ValueError, match=rf"{name} needs true regenerations.*fitted.*\. (Use|Give)"
+        ValueError, match=rf"{name} needs true regenerations.*[Ff]itted.*\. (Use|Give)"
     ):
         REFUSED[name](chain)
