@@ -6,9 +6,9 @@ FIGURES = two_state_table pump_table compare_algorithms small_splitting accelera
 	cycle_tails permuted_tables rare_failure atoms_accuracy short_chains sequential_coverage \
 	finite_horizons sampler_coverage rate_by_dimension benchmark_accuracy \
 	spectral_accuracy sampler_accuracy thinned_weights reliability derivative_coverage tavc_coverage \
-	fitted_weights derivative_speed sweep_page
+	fitted_weights derivative_speed sweep_page spread
 
-.PHONY: run test figures speed gpu-check speed-newest versions newest
+.PHONY: run lint quick test docs figures speed gpu-check speed-newest versions newest
 
 run: $(VENV)/.installed
 	$(BIN)/jregen run pump --observe rates --compare
@@ -16,11 +16,23 @@ run: $(VENV)/.installed
 # A file's tests share compiled kernels, so each file stays with one worker.
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-test: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python $(PYTEST)
+
+quick: lint
+	$(BIN)/python $(PYTEST) --compile-quickly @tests/quick.txt
+
+test: lint
+	$(BIN)/python $(PYTEST) -m optimised
+	$(BIN)/python $(PYTEST) -m 'not optimised' --compile-quickly
+
+# Any warning fails the build, and a broken link gives one.
+docs: $(VENV)/.installed-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
+	@echo "Open site/index.html"
 
 figures: $(VENV)/.installed-dev
 	set -e; for name in $(FIGURES); do $(BIN)/python scripts/$$name.py; done
@@ -60,4 +72,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.installed $(VENV)/.installed-docs
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@ $(VENV)/.installed

@@ -15,6 +15,7 @@ from _figure import Options, Rows, make_parser, parse, pick, progress, publish
 from _replications import mean_and_error, root_mean_square, with_errors
 from benchmarks._accuracy_figure import ARVIZ, BATCHES, draw, tabulate
 from benchmarks._rivals_python import arviz_mcse
+from jaxtyping import PRNGKeyArray
 
 import jregen
 from jregen import models
@@ -22,7 +23,7 @@ from jregen.studies import compare
 
 SCORES = "steps method bias rmse coverage bias_error rmse_error coverage_error flagged"
 SCORES += " own_coverage own_coverage_error"
-LONG_RUN, _DRAWS_AT_ONCE = 10**6, 3 * 10**7
+BURN_IN, LONG_RUN, _DRAWS_AT_ONCE = 1000, 10**6, 3 * 10**7
 
 
 def cases() -> dict[str, tuple[Any, Any]]:
@@ -38,6 +39,19 @@ def cases() -> dict[str, tuple[Any, Any]]:
     }
 
 
+def key_of(name: str, seed: int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(seed), list(cases()).index(name))
+
+
+def truth_of(name: str) -> dict[str, float]:
+    """A chain's exact mean and σ²."""
+    if name == "two states, 0.1":
+        return {"mean": 0.5, "tavc": 2.25}
+    model, _ = cases()[name]
+    exact = model.chain if isinstance(model, models.Thinned) else model
+    return {"mean": float(exact.mean), "tavc": float(exact.tavc)}
+
+
 def arviz(model: Any, lengths: list[int], **run: Any) -> Rows:
     """ArviZ's rows, from the paths that `compare` follows."""
     length, count = {"steps": max(lengths), "burn_in": run["burn_in"]}, run["replications"]
@@ -46,8 +60,7 @@ def arviz(model: Any, lengths: list[int], **run: Any) -> Rows:
         jregen.sample(model, key=run["key"], chain=x[0], chains=len(x), **length) for x in groups
     )
     values, rows = np.concatenate([path.values for path in paths]), []
-    exact = model.chain if isinstance(model, models.Thinned) else model
-    mean, tavc = (run[x] if x in run else float(getattr(exact, x)) for x in ("mean", "tavc"))
+    mean, tavc = run["mean"], run["tavc"]
     for n in lengths:
         mcse = np.array([arviz_mcse(path[:n]) for path in values])
         relative, covers = n * mcse**2 / tavc - 1, abs(values[:, :n].mean(1) - mean) <= 1.96 * mcse
@@ -82,9 +95,7 @@ def contest(single: Any, several: Any, lengths: list[int], **run: Any) -> Rows:
 def measure(options: Options) -> dict[str, Rows]:
     rows, known = [], cases()
     for name in progress(options.models or known, "contest"):
-        key = jax.random.fold_in(jax.random.key(options.seed), list(known).index(name))
-        run = {"key": key, "burn_in": 1000}
-        run |= {"mean": 0.5, "tavc": 2.25} if name == "two states, 0.1" else {}
+        run = {"key": key_of(name, options.seed), "burn_in": BURN_IN, **truth_of(name)}
         for is_long, lengths in itertools.groupby(options.lengths, lambda n: n >= LONG_RUN):
             run["replications"] = math.ceil(options.replications / (10 if is_long else 1))
             rows += [{"model": name, **row} for row in contest(*known[name], [*lengths], **run)]

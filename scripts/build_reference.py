@@ -1,6 +1,7 @@
 """Write docs/reference.md from the signatures and docstrings of the public names."""
 
 import argparse
+import collections
 import inspect
 import re
 from pathlib import Path
@@ -11,7 +12,7 @@ import jregen
 from jregen._files import replacing
 
 REFERENCE = Path(__file__).resolve().parent.parent / "docs" / "reference.md"
-HEAD = """# Reference
+HEAD = """# Every public name
 
 `python scripts/build_reference.py` writes this page from the docstrings. What it lists is public.
 """
@@ -46,28 +47,35 @@ def prose(documented: Any) -> str:
     return re.sub(r"(?m)^ {4}", "", text)
 
 
-def members(kind: type) -> list[str]:
-    """One list item for each public method and property, inherited ones included."""
+def members(kind: type, described_under: dict[Any, str]) -> list[str]:
+    """A list item for each public method and property. An inherited one is described only once."""
     hidden = set() if kind is jregen.AbstractChain else PROTOCOL
     hidden = hidden | (INTERNAL if hasattr(kind, "needs") else set())
     found: dict[str, Any] = {}
     for base in (base for base in kind.__mro__ if base.__module__.startswith("jregen")):
         found = vars(base) | found
-    items = []
+    items, inherited = [], collections.defaultdict(list)
     for name, member in sorted(found.items()):
         is_routine = inspect.isfunction(member) or isinstance(member, classmethod | staticmethod)
-        if name[0] != "_" and name not in hidden and (is_routine or isinstance(member, property)):
-            head = name + (signature(getattr(kind, name)) if is_routine else "")
-            items.append(
-                f"- `{head}`: " + prose(member).replace("\n", "\n  ").replace("  \n", "\n")
-            )
+        if name[0] == "_" or name in hidden or not (is_routine or isinstance(member, property)):
+            continue
+        head, text = name + (signature(getattr(kind, name)) if is_routine else ""), prose(member)
+        first = described_under.setdefault(member, kind.__name__)
+        if first == kind.__name__:
+            items.append(f"- `{head}`: " + text.replace("\n", "\n  ").replace("  \n", "\n"))
+        else:
+            inherited[first].append(f"`{head}`")
+    for first, heads in inherited.items():
+        items.append(f"- {', '.join(heads)}: As in [`{first}`](#{first.lower()}).")
     return items
 
 
-def entry(name: str, thing: Any) -> str:
+def entry(name: str, thing: Any, described_under: dict[Any, str]) -> str:
     if thing is jregen.Status:
-        lines = [f"- `{status.name}` ({status.value}): {status.message}" for status in thing]
-        return "\n".join([f"### {name}\n", prose(thing), "", *lines])
+        codes = ", ".join(
+            f"[`{x.name}`](statuses.md#{x.name.lower()})&nbsp;{x.value}" for x in thing
+        )
+        return "\n\n".join([f"### {name}", prose(thing), f"{codes}."])
     if not callable(thing):
         return f"### {name}\n\n`{thing!r}`"
     is_class = inspect.isclass(thing)
@@ -77,7 +85,7 @@ def entry(name: str, thing: Any) -> str:
         if is_result
         else signature(thing.__init__ if hasattr(thing, "__dataclass_fields__") else thing)
     )
-    listed = members(thing) if is_class else []
+    listed = members(thing, described_under) if is_class else []
     parts = [
         f"### {name}",
         f"`{name}{call}`" * bool(call),
@@ -91,12 +99,13 @@ def reference() -> str:
     everything = {name: getattr(jregen, name) for name in vars(jregen)["__all__"]}
     modules = [jregen, *(x for x in everything.values() if isinstance(x, ModuleType))]
     parts, seen = [HEAD.strip()], set()
+    described_under: dict[Any, str] = {}
     for module in modules:
         parts += [f"## {module.__name__}", prose(module).split("\n\n")[0]]
         for name in sorted(module.__all__, key=str.casefold):
             thing = getattr(module, name)
             if not isinstance(thing, ModuleType) and id(thing) not in seen:
-                parts.append(entry(name, thing))
+                parts.append(entry(name, thing, described_under))
                 seen.add(id(thing))
     return "\n\n".join(parts) + "\n"
 

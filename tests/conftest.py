@@ -1,4 +1,9 @@
+import gc
 import os
+import shutil
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Each core has a worker, which a spinning thread slows.
+os.environ["MPLBACKEND"] = "agg"
 
 import jax
 import pytest
@@ -8,13 +13,50 @@ import jregen
 
 jax.config.update("jax_num_cpu_devices", 2)
 jregen.runtime.configure()
-# The command would otherwise write to the user's cache, and hide what a test compiles.
-jax.config.update("jax_enable_compilation_cache", False)
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Most tests spend longer on compiling than on running. These change only how XLA emits code.
+QUICK_COMPILING = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+)
+MOST_CACHE_BYTES = 2**31
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compile-quickly", action="store_true", help="on JAX 0.10, optimise less")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # A worker inherits the environment that is set below.
+        return
+    if config.getoption("compile_quickly") and jax.__version_info__[:2] == (0, 10):
+        os.environ["XLA_FLAGS"] = " ".join([os.environ["XLA_FLAGS"], *QUICK_COMPILING])
+    share_kernels(config.cache.mkdir("kernels"))
+
+
+def share_kernels(folder):
+    """Let the workers, their child processes and later runs compile each kernel only once."""
+    if sum(file.stat().st_size for file in folder.iterdir()) > MOST_CACHE_BYTES:
+        shutil.rmtree(folder)
+    cache = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in cache.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and the collector would keep walking all the others."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture

@@ -236,7 +236,8 @@ class Estimate(AbstractTable):
     def _title(self) -> str:
         title, cycles = f"Estimate from {np.sum(self.draws):,} draws", self._statistics.cycles
         if cycles is not None:
-            title += f" and {np.asarray(self.regenerations).sum():,.1f} regenerations"
+            count = f"{np.asarray(self.regenerations).sum():,.1f}".removesuffix(".0")
+            title += f" and {count} regenerations"
         if divergences := np.asarray(self.divergences).sum():
             title += f", with {divergences:,} divergences"
         preferred, *others = self._statistics.candidates

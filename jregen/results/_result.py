@@ -87,5 +87,7 @@ def warn_if_unreliable(result: AbstractResult) -> None:
     alarmed = np.isin(codes, ALARMS)
     chains = tuple(range(result._axes().count("chain")))
     by_chance = alarmed & (alarmed.mean(chains, keepdims=True) < _CHANCE_FRACTION)
-    if text := describe(codes * ~by_chance, result._axes(), result._names()):
-        warn(" ".join([text, *result._details()]))
+    shown = codes * ~by_chance
+    if text := describe(shown, result._axes(), result._names()):
+        names = ", ".join(Status(code).name for code in np.unique(shown).tolist() if code)
+        warn(" ".join([text, *result._details(), f"Status: {names}."]))

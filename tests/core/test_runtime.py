@@ -111,7 +111,7 @@ def with_cache(home, **environment):
         print(jax.jit(lambda x: x + 1)(1))
     """
     own = {"XDG_CACHE_HOME": str(home), "JAX_ENABLE_COMPILATION_CACHE": "true"} | environment
-    given = {x: y for x, y in os.environ.items() if x != "JAX_COMPILATION_CACHE_DIR"} | own
+    given = {x: y for x, y in os.environ.items() if "_CACHE_" not in x} | own
     done = subprocess.run([sys.executable, "-c", script], env=given, capture_output=True, text=True)
     assert (done.stdout, "cache" in done.stderr) == ("2\n", False), done.stderr
     return sorted(home.glob("jregen/*"))

@@ -1,5 +1,7 @@
 """Each committed table is what the code gives today, and supports what the docs say of it."""
 
+import re
+
 import atoms_accuracy
 import benchmark_accuracy
 import derivative_coverage
@@ -10,11 +12,14 @@ import pytest
 import reliability
 import sampler_accuracy
 import spectral_accuracy
+import spread
 import tavc_coverage
 import thinned_weights
 from _figure import ROOT, read_table
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 def committed(name):
@@ -34,8 +39,8 @@ def matching(fresh, name, keys):
 
 def assert_same_shares(new, old, shares):
     for share in shares:
-        spread = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
-        assert abs(new[share] - old[share]) < 5 * spread
+        error = np.sqrt((old[share] * (1 - old[share]) + 1 / new["runs"]) / new["runs"])
+        assert abs(new[share] - old[share]) < 5 * error
 
 
 @pytest.mark.parametrize(
@@ -113,8 +118,8 @@ def test_a_fresh_run_finds_the_committed_errors_on_a_sampler(quick):
     keys = ("sampler", "quantity", "method")
     for new, old in matching(quick(sampler_accuracy), "sampler_accuracy", keys):
         # The truth of a small run is off, which moves all its errors together.
-        spread = np.sqrt(new["truth_error"] ** 2 + old["mse"] / new["runs"])
-        assert abs(new["bias"] - old["bias"]) < 5 * spread
+        error = np.sqrt(new["truth_error"] ** 2 + old["mse"] / new["runs"])
+        assert abs(new["bias"] - old["bias"]) < 5 * error
 
 
 def test_the_committed_pools_are_marked_as_claimed():
@@ -149,7 +154,69 @@ def test_the_committed_fits_do_as_claimed():
         wins = np.median(fits["rmse"]) < rows.where(method="spectral, equal time")["rmse"]
         assert wins == (name == "pump")
     assert len(ratios) == 11
-    assert f"A median of {np.median([*ratios.values()]):.2f} " in (ROOT / "README.md").read_text()
+    worst = max(
+        (rows.where(method="fitted")["rmse"].max() / rows.where(method="ArviZ")["rmse"].item()) ** 2
+        for _, rows in committed("fitted_weights").groups("model")
+    )
+    assert f"| 4,000 | {np.median([*ratios.values()]):.2f} | {worst:.2g} |" in README
+
+
+def over_arviz(table, method, column):
+    return table.where(method=method)[column] / table.where(method="ArviZ")[column]
+
+
+def test_the_readme_has_the_committed_errors():
+    contest, series = committed("accuracy").where(steps=10_000), committed("spectral_accuracy")
+    rows = [
+        ("10,000", over_arviz(contest, "derandomized", "rmse") ** 2),
+        ("10,000", over_arviz(series.where(shape="1 × 10,000"), "spectral", "mse")),
+        ("1,000,000", over_arviz(series.where(shape="1 × 10⁶"), "spectral", "mse")),
+        ("4,000", over_arviz(committed("sampler_accuracy"), "jregen", "mse")),
+    ]
+    for draws, ratios in rows:
+        worst = f"{ratios.max():.{1 if ratios.max() < 10 else 0}f}"
+        assert f"| {draws} | {np.median(ratios):.2f} | {worst} |" in README
+
+
+def test_the_readme_has_the_committed_speeds():
+    table = committed("speed")
+
+    def speed(ours, rival, column="seconds", **work):
+        own, other = (table.where(contender=name, **work)[column].item() for name in (ours, rival))
+        return other / own
+
+    def summary(size):
+        return speed(f"summary of {size} on one core", f"arviz.summary of {size} on one core")
+
+    def live(model):
+        return speed("jregen", "Numba, all cores", "nanoseconds", work=model)
+
+    long = speed("estimate on one core", "mcse on one core")
+    short = speed("jregen, from NumPy", "ArviZ", "nanoseconds", work="short path")
+    assert f"| {long:.1f} | {short:.2f} |" in README
+    assert f"| {summary('4 × 1000 × 40'):.1f} | {summary('512 × 200 × 10'):.1f} |" in README
+    assert f"| {live('queue'):.1f} | {live('two-state'):.2f} |" in README
+
+
+def test_the_readme_has_the_committed_speeds_on_a_gpu():
+    text = (ROOT / "figures" / "accelerator.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(?m)^\| float64 \| ([\d,]+) \| (.*?) \|.* ([\d.]+) \|$", text)
+    speeds = {(chains, contender): 1 / float(time) for chains, contender, time in rows}
+    assert f"| {speeds['16,384', 'under jit, pooled']:.1f} | {min(speeds.values()):.3f} |" in README
+
+
+def test_the_readmes_picture_is_of_the_contests_paths(quick):
+    contest, picture = committed("accuracy").where(steps=10_000), committed("spread")
+    for model, own in picture.groups("model"):
+        for method, rows in own.groups("method"):
+            assert rows["paths"].sum() == 1000
+            np.testing.assert_allclose(
+                rows["rmse"], contest.where(model=model, method=method)["rmse"].item()
+            )
+    for method, rows in quick(spread).groups("method"):
+        old = contest.where(model="two states, 0.1", method=method)
+        # It has a tenth of the paths, and so √10 times the error.
+        assert abs(rows["rmse"][0] - old["rmse"]) < 5 * 10**0.5 * old["rmse_error"]
 
 
 def test_the_committed_contests_keep_our_own_interval_apart():

@@ -29,6 +29,7 @@ DRAWINGS = {
         "pump_table",
         "rate_by_dimension",
         "short_chains",
+        "spread",
         "thinned_weights",
         "two_state_table",
     )

@@ -123,6 +123,7 @@ def test_bad_calls(call, message):
         call()
 
 
+@pytest.mark.optimised
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="only JAX 0.10 gets the flag")
 def test_the_flag_for_small_loops_leaves_the_tuned_sampler_as_it_was():
     """It moves last bits, and a checkpoint would refuse the sampler that a pilot made of those."""
