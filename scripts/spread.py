@@ -3,6 +3,8 @@
 The chains, keys and burn-in are those of benchmark_accuracy.py. It needs ArviZ.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from _drawing import GUIDE, explain, log_x, panels
@@ -31,10 +33,11 @@ _WIDE = 10  # A panel whose estimates differ by this factor gets a logarithmic a
 def estimates(name: str, options: Options) -> dict[str, Float[np.ndarray, " path"]]:
     """V / σ² of each path, by each estimator."""
     model, _ = cases()[name]
-    run = {"key": key_of(name, options.seed), "steps": HEADLINE_STEPS, "burn_in": BURN_IN}
+    run: dict[str, Any] = {"steps": HEADLINE_STEPS, "burn_in": BURN_IN}
+    run |= {"key": key_of(name, options.seed), "chains": options.replications}
     with quietly():
-        results = jregen.simulate(model, METHODS, chains=options.replications, **run)
-    paths = jax.device_get(jregen.sample(model, chains=options.replications, **run).values)
+        results = jregen.simulate(model, METHODS, **run)
+    paths = jax.device_get(jregen.sample(model, **run).values)
     found = {label: results[label].tavc for label in METHODS}
     found[ARVIZ] = np.array([HEADLINE_STEPS * arviz_mcse(path) ** 2 for path in paths])
     return {label: np.asarray(V) / truth_of(name)["tavc"] for label, V in found.items()}
@@ -64,8 +67,7 @@ def draw_chain(axes: Axes, table: Study) -> None:
         tops = np.append(heights, base)
         axes.fill_between(edges, base, tops, step="post", color=colour, alpha=0.7, lw=0.3)
         error = f"RMS error {100 * rows['rmse'][0]:.1f}%"
-        place = {"xycoords": axes.get_yaxis_transform(), "ha": "right", "va": "bottom"}
-        axes.annotate(error, (1, base + 0.15), fontsize=8, **place)
+        axes.text(1, base + 0.3, error, transform=axes.get_yaxis_transform(), ha="right", size=8)
     axes.axvline(1, label=r"true $\sigma^2$", **GUIDE | {"zorder": 3})
     axes.set_yticks(np.arange(len(methods)) + 0.3, methods)
     axes.set_ylim(-0.2, len(methods))

@@ -176,6 +176,7 @@ def test_a_column_is_the_same_alone_or_beside_others():
 
 
 @short_paths
+@pytest.mark.optimised
 def test_float32_keeps_a_tiny_weight_over_millions_of_draws():
     normals = np.random.default_rng(0).normal(size=2**23)
     values = scipy.signal.lfilter([1], [1, -0.5], normals).astype(np.float32)
@@ -189,6 +190,7 @@ def test_float32_keeps_a_tiny_weight_over_millions_of_draws():
 
 
 @short_paths
+@pytest.mark.optimised
 def test_float32_keeps_a_tiny_weight_over_many_small_chunks():
     values = 1000 + np.random.default_rng(0).normal(size=2**20).astype(np.float32)
     weights = np.full(2**20, 1e-6, np.float32)

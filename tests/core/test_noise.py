@@ -13,6 +13,8 @@ from jregen.random import _streams as streams
 from jregen.random._noise import draw_segment, from_key
 from jregen.random._words import Word, word
 
+pytestmark = pytest.mark.optimised
+
 SEEDS = np.random.default_rng(0).integers(2**32, size=(4, 1000), dtype=np.uint32)
 TAILS = np.append(2.0 ** -np.random.default_rng(0).uniform(1, 64, 20_000), [0.5, 2.0**-64])
 SHAPES = np.array([0.05, 1, 2.802, 23.802, 1e5, 1e6])

@@ -195,6 +195,7 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 @short_paths
+@pytest.mark.optimised
 def test_float32_chains_stay_accurate_with_tiny_weights():
     model, length = models.Independent(1e-6), {"key": KEY, "steps": 2**20}
     with jax.enable_x64(False):

@@ -33,6 +33,7 @@ def test_the_pump_table_matches_an_independent_simulation(tmp_path):
     assert np.all(table["published"] > 5 * table["measured"])
 
 
+@pytest.mark.optimised
 def test_only_algorithm_2_underflows_and_log_space_keeps_float32_accurate(tmp_path):
     races = run(compare_algorithms, tmp_path, "algorithms")
     broken = ~(races["error"] < 1e-12)
