@@ -50,7 +50,9 @@ def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {part}\n\n{listed}```\n"
     elif page.startswith("figures/"):
         title = page.removeprefix("figures/").replace("_", " ")
-        source[0] = f"---\norphan: true\n---\n# Measurements: {title}\n\n{source[0]}"
+        source[0] = (
+            f"---\norphan: true\nnosearch: true\n---\n# Measurements: {title}\n\n{source[0]}"
+        )
     source[0] = re.sub(r"(?m)^```csv .*", "```none", source[0])
 
 
@@ -72,7 +74,9 @@ def visit_inline_formula(translator: HTML5Translator, node: nodes.math) -> None:
 
 def visit_formula(translator: HTML5Translator, node: nodes.math_block) -> None:
     full_size = node.astext().replace(r"\frac", r"\dfrac")
-    translator.body.append(f'<div class="formula">{typeset(full_size)}</div>')
+    # Matplotlib leaves no room around a large operator.
+    spaced = re.sub(r"\\(?:sum|prod)_(?:\{.*?\}|\w)", r"\\, \g<0> \\,", full_size)
+    translator.body.append(f'<div class="formula">{typeset(spaced)}</div>')
     raise nodes.SkipNode
 
 

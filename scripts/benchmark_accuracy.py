@@ -48,7 +48,7 @@ def truth_of(name: str) -> dict[str, float]:
     if name == "two states, 0.1":
         return {"mean": 0.5, "tavc": 2.25}
     model, _ = cases()[name]
-    exact = model.chain if isinstance(model, models.Thinned) else model
+    exact: Any = model.chain if isinstance(model, models.Thinned) else model
     return {"mean": float(exact.mean), "tavc": float(exact.tavc)}
 
 
