@@ -1,5 +1,6 @@
 import gc
 import os
+import pathlib
 import shutil
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Each core has a worker, which a spinning thread slows.
@@ -21,11 +22,13 @@ settings.load_profile("seeded")
 # Most tests spend longer on compiling than on running. These change only how XLA emits code.
 QUICK_COMPILING = (
     "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=1",
     "--xla_llvm_disable_expensive_passes=true",
 )
-MOST_CACHE_BYTES = 2**31
+MOST_CACHE_BYTES = 2**30
+MOST_MEMORY_MAPS = 20_000  # Each kernel holds some, and a process crashes past Linux's 65,530.
 
 
 def pytest_addoption(parser):
@@ -60,8 +63,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def unoptimised():
+def unoptimised(request):
     """For short runs, which take longer to compile than to run. Child processes inherit it."""
+    if request.node.get_closest_marker("long_run"):
+        yield
+        return
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     yield
@@ -83,6 +89,16 @@ def quick(tmp_path):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_kernels():
-    """Each holds memory maps, and a process that passes Linux's limit on those crashes."""
+    """A file's kernels serve the next file too, until the process holds too many."""
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MEMORY_MAPS:
+        jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def own_kernels():
+    """For a file that counts compilations, or patches what a kernel is traced from."""
+    jax.clear_caches()
     yield
     jax.clear_caches()

@@ -226,6 +226,7 @@ def test_a_study_sweeps_a_parameter_and_names_the_quantities(command, tmp_path):
     assert "failure & Quantity" in (tmp_path / "a.tex").read_text(encoding="utf-8")
 
 
+@pytest.mark.long_run
 def test_a_study_prints_its_table(command):
     outcome = command("study small-splitting independent --epsilon 0.1 --p 0 --replications 64")
     assert outcome.status == 0, outcome.err

@@ -98,6 +98,7 @@ def arch(coefficient):
 
 
 @pytest.mark.parametrize(("coefficient", "least", "most"), [(0.9, 0.9, 1), (0.25, 0, 0.02)])
+@pytest.mark.long_run
 def test_live_chains_with_no_variance_have_a_heavy_tail(coefficient, least, most):
     runs = jregen.simulate(arch(coefficient), jregen.Spectral(), key=KEY, steps=20_000, chains=500)
     assert least <= np.mean(runs.status == Status.HEAVY_TAIL) <= most

@@ -23,7 +23,7 @@ from jregen.drivers._description import present_jaxpr
 from jregen.random import _quantiles as quantiles
 from jregen.random._noise import from_key
 
-pytestmark = [pytest.mark.usefixtures("unoptimised"), short_paths]
+pytestmark = [pytest.mark.usefixtures("unoptimised", "own_kernels"), short_paths]
 
 each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 KEY = jax.random.key(7)

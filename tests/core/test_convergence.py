@@ -201,6 +201,7 @@ def test_a_daily_pattern_is_not_taken_for_shared_numbers_where_the_seeds_are_kno
 
 
 @pytest.mark.parametrize("model", [models.WaitingTimes(0.8), models.SingleServer(0.5)], ids=type)
+@pytest.mark.long_run
 def test_many_short_stationary_chains_stay_reliable(model):
     """Their halves are of 8 and 12 draws, and in continuous time each half's mean is biased."""
     pool = jregen.simulate(model, key=KEY, steps=20, chains=20_000, burn_in=2000).pool()

@@ -179,6 +179,7 @@ def holding_times(seed, runs, n, chance, factor):
     ],
     ids=["far target", "Pareto 1.2", "one draw", "lognormal", "a rare long state", "equal"],
 )
+@pytest.mark.long_run
 def test_durations_degenerate_only_with_a_heavy_tail(durations, least, most):
     values = ar(8, 200, 10_000, 0)
     assert (

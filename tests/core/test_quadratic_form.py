@@ -17,7 +17,7 @@ from jregen.drivers import _stored as stored
 from jregen.sums import _quadratic as scans
 from jregen.sums._forms import Sum
 
-pytestmark = [short_paths, pytest.mark.optimised]
+pytestmark = [short_paths, pytest.mark.optimised, pytest.mark.usefixtures("own_kernels")]
 
 
 def test_the_example_worked_by_hand():

@@ -218,7 +218,7 @@ def test_only_the_parameter_at_fault_is_marked_and_the_message_names_it():
         found = slopes(KEY)
     assert found.status.tolist() == [Status.OK, Status.WRONG_DENSITY]
     assert abs(found.value[0] - 4 / 81) < 5 * found.mcse[0]  # of t / (1 + t), with t = 8
-    assert found.message() == str(caught[0].message)
+    assert f"{found.message()} Status: WRONG_DENSITY." == str(caught[0].message)
     assert found["fix[0]"].message() == ""
     assert "`fix[1]`" in found["fix[1]"].message()
 

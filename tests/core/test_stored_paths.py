@@ -15,7 +15,7 @@ from jregen.drivers._windows import CHUNK, WINDOW
 from jregen.sums._blocks import block_length
 from jregen.sums._stored import PIECE
 
-pytestmark = short_paths
+pytestmark = [short_paths, pytest.mark.usefixtures("own_kernels")]
 KEY = jax.random.key(0)
 
 

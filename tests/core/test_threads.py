@@ -16,6 +16,8 @@ from jregen import diagnostics, models, plots, studies
 from jregen._warnings import warn
 from jregen.drivers._description import describe
 
+pytestmark = pytest.mark.usefixtures("own_kernels")
+
 KEY = jax.random.key(0)
 DRAWS, WEIGHTS = np.linspace(0, 1, 200), np.ones(200)
 PATIENCE = 120

@@ -75,7 +75,7 @@ def test_smaller_rounds_give_the_same_results(limit):
 @pytest.mark.parametrize(
     ("large", "settings", "message"),
     [
-        ({"state": 10**6}, {"chains": 10**4, "progress": True}, r"80\.\d GB.*few states are kept"),
+        ({"state": 10**6}, {"chains": 10**4, "progress": True}, r"80\.\d GB.*keeps few states"),
         ({"state": 10**9}, {}, "8,000,000,000 of state"),
         ({"noise": 10**6}, {"chains": 2}, "the noise"),
         ({"columns": 10**6}, {"chains": 4}, "the observable"),

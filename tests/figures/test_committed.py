@@ -52,11 +52,13 @@ def assert_same_shares(new, old, shares):
     ],
     ids=["contest", "atoms", "thinned"],
 )
+@pytest.mark.long_run
 def test_a_fresh_run_finds_the_committed_errors(script, name, keys, error, quick):
     for new, old in matching(quick(script, name), name, keys):
         assert abs(new["rmse"] - old["rmse"]) < 5 * np.hypot(new[error], old[error])
 
 
+@pytest.mark.long_run
 def test_a_fresh_fit_has_the_committed_error(quick):
     fresh, stored = quick(fitted_weights), committed("fitted_weights").where(model="double well")
     for method in ("fitted", "spectral"):
@@ -76,6 +78,7 @@ def test_a_fresh_run_finds_the_committed_shares(quick):
         assert new["worst_error"] < 2 * old["worst_error"]  # which is of ten times the runs
 
 
+@pytest.mark.long_run
 def test_derivatives_cover_as_committed(quick):
     ((new, old),) = matching(quick(derivative_coverage), "derivative_coverage", ("chain", "steps"))
     for name in ("value", "coverage"):

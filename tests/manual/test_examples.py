@@ -11,6 +11,7 @@ from manual.examples import PAGES, ROOT, agree, run_page
 import jregen
 
 EXPECTED_WARNINGS = {"permuted.md": "The set was hit fewer than ten times", "draws.md": "Too short"}
+LONG_RUNS = ("studies.md", "your-own-chain.md")
 
 
 def assert_near(value, error, exact, within):
@@ -108,13 +109,18 @@ def check_page(page, recwarn):
 
 
 @pytest.mark.optimised
-def test_the_readme_on_the_kernels_that_users_get(recwarn):
+def test_the_readme(recwarn):
     check_page(ROOT / "README.md", recwarn)
 
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if x.name not in ("README.md", "statuses.md")], ids=lambda x: x.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long_run] * (page.name in LONG_RUNS))
+        for page in PAGES
+        if page.name not in ("README.md", "statuses.md")
+    ],
 )
 def test_a_page(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)

@@ -26,7 +26,7 @@ def test_a_ratio_has_the_error_of_its_linearisation():
 
 def test_a_function_that_bends_or_is_undefined_at_the_means():
     result = jregen.estimate(VALUES, WEIGHTS, FULL)
-    with pytest.warns(ReliabilityWarning, match="bends"):
+    with pytest.warns(ReliabilityWarning, match="far from linear"):
         assert function_of_means(result, lambda x: (x[0] - 3) ** 2).status == Status.NOT_LINEAR
     with pytest.raises(ValueError, match="NaN or infinite"):
         function_of_means(result, lambda x: jnp.log(-x[0]))

@@ -21,7 +21,7 @@ import jregen
 from jregen import mcmc
 from jregen.mcmc._numpyro import _Posterior
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "own_kernels")
 
 KEY = jax.random.key(0)
 

@@ -16,7 +16,7 @@ import jregen
 from jregen import models
 from jregen.studies import Study
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "own_kernels")
 
 DATA = Path(__file__).parent / "data"
 COINS = {flip: models.TwoState(flip) for flip in (0.2, 0.4)}

@@ -50,12 +50,14 @@ def assert_products(chain, P):
     [urn(6), np.random.default_rng(0).dirichlet(np.full(7, 2.0), 7)],
     ids=["periodic and sparse", "dense"],
 )
+@pytest.mark.long_run
 def test_on_a_finite_chain_the_weights_have_the_exact_form(P, cells):
     weights = assert_products(fit(*finite(P), key=KEY, cells=cells), P)
     assert (weights.max() > 1.01) == bool(P.all())
 
 
 @pytest.mark.parametrize("name", ["double well", "uniform noise", "queue", "AR 0.9, 2-d"])
+@pytest.mark.long_run
 def test_a_long_run_finds_tavc(name):
     case = densities.CASES[name]()
     runs = jregen.simulate(fit(case.model, case.log_density, key=KEY), **LONG)
@@ -123,6 +125,7 @@ def test_terms_in_one_state_alone_change_no_weight():
     np.testing.assert_allclose(paths[0].weights, paths[1].weights, atol=1e-3)
 
 
+@pytest.mark.long_run
 def test_one_key_gives_one_chain():
     first, again, other = (fit(AR.model, AR.log_density, key=jax.random.key(x)) for x in (0, 0, 1))
     assert jax.tree.structure(first) == jax.tree.structure(again) != jax.tree.structure(other)
@@ -130,6 +133,7 @@ def test_one_key_gives_one_chain():
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.long_run
 def test_a_changed_global_is_noticed():
     def step(x, key):
         return slope * x + jax.random.normal(key)
@@ -163,6 +167,7 @@ def boxes(size):
 
 
 @pytest.mark.parametrize("case", [densities.autoregression(0.5, 40), boxes(6)], ids=["AR", "boxes"])
+@pytest.mark.long_run
 def test_a_fit_that_hardly_regenerates_points_to_auto(case):
     with pytest.warns(jregen.ReliabilityWarning, match=r"hardly regenerate.*jregen\.Auto\(\)"):
         chain = fit(case.model, case.log_density, key=KEY)
@@ -208,6 +213,7 @@ def test_the_cells_of_different_fits_are_not_pooled(states):
 
 
 @short_paths
+@pytest.mark.long_run
 def test_stored_states_come_in_any_container(states):
     def log_density(old, new):
         return AR.log_density(old["x"], new["x"])
