@@ -72,9 +72,7 @@ def members(kind: type, described_under: dict[Any, str]) -> list[str]:
 
 def entry(name: str, thing: Any, described_under: dict[Any, str]) -> str:
     if thing is jregen.Status:
-        codes = ", ".join(
-            f"[`{x.name}`](statuses.md#{x.name.lower()})&nbsp;{x.value}" for x in thing
-        )
+        codes = ", ".join(f"[`{x.name}`](statuses.md#{x.name.lower()}) ({x.value})" for x in thing)
         return "\n\n".join([f"### {name}", prose(thing), f"{codes}."])
     if not callable(thing):
         return f"### {name}\n\n`{thing!r}`"

@@ -210,13 +210,7 @@ def _analyze(parser: Parser) -> None:
     add("--lag", "M", "the steps that the minorization spans (default: 1)", whole(1))
     add("--skip", "N", "draws to discard from the start of each chain", whole(0), default=0)
     add = _group(parser, "convergence")
-    add(
-        "--max-rhat",
-        "R",
-        ("the highest R-hat that is still reliable; inf for no limit"),
-        kinds.rhat,
-        default=1.01,
-    )
+    add("--max-rhat", "R", "the highest reliable R-hat; inf for no limit", kinds.rhat, default=1.01)
     add("--stationary", None, "the chains are known to be warmed up: do not warn of start-up bias")
     _form(parser)("--na-is-state", None, "take NA, NaN and the like for labels")
     _output(parser)
@@ -275,14 +269,7 @@ def _form(parser: Parser) -> Any:
     marks = kinds.named({"point": ".", "comma": ","})
     add("--decimal", "MARK", "point or comma", marks, choices=(".", ","))
     add("--encoding", "NAME", "such as cp1252 or shift_jis")
-    add(
-        "--header",
-        "LINE",
-        ("the line with the names (line 1 if no number follows)"),
-        whole(1),
-        nargs="?",
-        const=1,
-    )
+    add("--header", "LINE", "the line of names (no number: 1)", whole(1), nargs="?", const=1)
     add("--no-header", None, "there is no line of names")
     marks = kinds.named({"none": "", "//": "//"})
     add("--comment", "MARK", "what starts a comment line, or none", marks)

@@ -220,10 +220,8 @@ class Table:
     def _seconds(self, column: Column) -> Float[np.ndarray, " rows"]:
         own, *others = timelines(batch.cells[column.index] for batch in self.row_batches())
         if (is_bad := np.isnan(own.seconds)).any():
-            row, problem = (
-                int(is_bad.argmax()),
-                ("is no date, or differs from the other dates in its form or time zone"),
-            )
+            row = int(is_bad.argmax())
+            problem = "is no date, or differs from the other dates in its form or time zone"
         elif others:
             row = int((own.seconds != others[0].seconds).argmax())
             problem = "does not tell which number is the day"

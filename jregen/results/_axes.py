@@ -35,7 +35,7 @@ def chains_first(tree: Tree, axis: int, rank: int) -> Tree:
     """With one of its `rank` leading axes moved to the front, to be pooled."""
     require(
         rank > 0,
-        ("This is one result, with no axis of chains to pool. Simulate with chains=8, say."),
+        "This is one result, with no axis of chains to pool. Simulate with chains=8, say.",
     )
     require(
         isinstance(axis, int | np.integer) and -rank <= axis < rank,

@@ -97,7 +97,7 @@ def small_splitting(
     sweep = Sweep(model, model_label, observe, key, burn_in, *saving)
     require(
         name is None or not sweep.has_labels,
-        ("A dictionary of models takes its labels from its keys, so omit name."),
+        "A dictionary of models takes its labels from its keys, so omit name.",
     )
     name = sweep.classes if name is None else str(name)
     means, tavcs = sweep.by_model("mean", mean), sweep.by_model("tavc", tavc)
@@ -227,7 +227,7 @@ def _entrants(methods: Entrants | None, ps: list[float], lag: int) -> Entrants:
     given, by_p = methods or {}, {f"p = {p!r}": _method(p, lag) for p in ps}
     require(
         not given.keys() & by_p.keys(),
-        (f"The labels {[*by_p]} are already used for the values of p. Choose others."),
+        f"The labels {[*by_p]} are already used for the values of p. Choose others.",
     )
     return {**given, **by_p}
 

@@ -59,7 +59,7 @@ def known(experiment: Experiment, mean: Any, tavc: Any) -> Known:
     for tavc in given.tavc:
         require(
             not tavc <= 0,
-            (f"tavc must be above 0, since the results are divided by it, but is {tavc}."),
+            f"tavc must be above 0, since the results are divided by it, but is {tavc}.",
         )
     return given
 
@@ -88,8 +88,8 @@ def find_truths(experiment: Experiment, given: Known, steps: int, replications: 
         observable = repr(experiment.quantities[index]) if len(truths) > 1 else "the observable"
         require(
             np.isfinite(own).all() and own.tavc > own.tavc_error,
-            f"A reference run of {_CHAINS * steps:,} draws cannot tell σ² from 0 or from "
-            f"infinity. Check that {observable} varies, or give mean and tavc.",
+            f"A reference run of {_CHAINS * steps:,} draws cannot tell σ² from 0 or from infinity. "
+            f"Check that {observable} varies, or give mean and tavc.",
         )
         if not math.isnan(truths[index].mean):
             own = own._replace(mean=truths[index].mean, mean_error=0.0)
