@@ -14,7 +14,7 @@ import jregen
 
 jax.config.update("jax_num_cpu_devices", 2)
 jregen.runtime.configure()
-jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -40,12 +40,12 @@ def pytest_configure(config):
         return
     if config.getoption("compile_quickly") and jax.__version_info__[:2] == (0, 10):
         os.environ["XLA_FLAGS"] = " ".join([os.environ["XLA_FLAGS"], *QUICK_COMPILING])
-    share_kernels(config.cache.mkdir("kernels"))
+    share_kernels(config.rootpath / "build" / "kernels")
 
 
 def share_kernels(folder):
     """Let the workers, their child processes and later runs compile each kernel only once."""
-    if sum(file.stat().st_size for file in folder.iterdir()) > MOST_CACHE_BYTES:
+    if sum(file.stat().st_size for file in folder.glob("*")) > MOST_CACHE_BYTES:
         shutil.rmtree(folder)
     cache = {
         "jax_compilation_cache_dir": str(folder),
