@@ -19,7 +19,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler read
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Most tests spend longer on compiling than on running. These change only how XLA emits code.
+# Most tests spend longer on compiling than on running, so these make XLA optimise less.
 QUICK_COMPILING = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
