@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from _drawing import GUIDE, explain, log_x, panels
 from _figure import Figure, Options, Rows, make_parser, parse, progress, publish, quietly
+from _replications import root_mean_square
 from benchmark_accuracy import BURN_IN, cases, key_of, truth_of
 from benchmarks._accuracy_figure import ARVIZ, HEADLINE_STEPS, LOOKS
 from benchmarks._rivals_python import arviz_mcse
@@ -50,7 +51,8 @@ def measure(options: Options) -> dict[str, Rows]:
         every = np.concatenate([*relative.values()])
         edges = np.geomspace(every.min(), every.max(), BINS + 1)
         for label, own in relative.items():
-            series_of = {"model": name, "method": label, "rmse": np.mean((own - 1) ** 2) ** 0.5}
+            rmse, _ = root_mean_square(own - 1)
+            series_of = {"model": name, "method": label, "rmse": rmse}
             counts, _ = np.histogram(own, edges)
             for low, high, count in zip(edges[:-1], edges[1:], counts, strict=True):
                 rows.append(series_of | {"low": low, "high": high, "paths": count})
